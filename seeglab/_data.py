@@ -1,0 +1,127 @@
+"""The labelled arrays that pass between stages, and the one measure that compares them."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from seeglab import _names
+from seeglab._errors import InputError, listed
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
+AXES = ["x", "y", "z"]
+
+#: The coords on every `stimulation` dim, each with the value that stands for "not stated".
+STIMULATION_COORDS: dict[str, Any] = {
+    "recording": "",
+    "onset": np.nan,  # s from the start of the recording
+    "duration": np.nan,  # s
+    "frequency": np.nan,  # Hz
+    "pulse_width": np.nan,  # s
+    "current": np.nan,  # A
+    "anode": "",
+    "cathode": "",
+}
+
+NEAR_SOURCE = 10.0  # mm from a pair's midpoint; closer contacts do not count towards an RDM
+
+
+def provenance(method: str, units: str, **parameters: Any) -> dict[str, Any]:
+    """The attrs that every result carries. Parameters are plain numbers, text, lists and dicts."""
+    return {"method": method, "units": units, "parameters": parameters}
+
+
+def make_contacts(
+    names: Sequence[str],
+    positions: ArrayLike,
+    frame: str | None = None,
+    kind: str | Sequence[str] = "depth",
+    **attrs: Any,
+) -> xr.DataArray:
+    """Contacts `(contact, axis)` in mm, from canonical names and positions `(n, 3)`."""
+    twice = [name for name, count in Counter(names).items() if count > 1]
+    if twice:
+        raise InputError(f"These contacts appear more than once: {listed(twice)}.")
+    kinds = [kind] * len(names) if isinstance(kind, str) else kind
+    return xr.DataArray(
+        np.asarray(positions, dtype=float).reshape(len(names), 3),
+        dims=("contact", "axis"),
+        coords={
+            "contact": np.array(names, dtype=str),
+            "axis": AXES,
+            "shaft": ("contact", np.array([_names.split(name)[0] for name in names], dtype=str)),
+            "kind": ("contact", np.array(kinds, dtype=str)),
+        },
+        attrs=attrs | {"units": "mm", "frame": frame},
+    )
+
+
+def make_stimulations(rows: Iterable[Mapping[str, Any]]) -> xr.Dataset:
+    """Stimulations numbered from 1 in the order given; a row may leave any coord out."""
+    rows = list(rows)
+    coords: dict[str, Any] = {"stimulation": np.arange(1, len(rows) + 1)}
+    for name, unstated in STIMULATION_COORDS.items():
+        values = [row.get(name, unstated) for row in rows]
+        coords[name] = ("stimulation", np.array(values, dtype=type(unstated)))
+    return xr.Dataset(coords=coords)
+
+
+def one_patient(data: Labelled) -> Labelled:
+    """Drop a `patient` dim of length one, keeping its label as a scalar coord."""
+    if "patient" not in data.dims:
+        return data
+    if data.sizes["patient"] != 1:
+        raise InputError(
+            f"Expected one patient, not {data.sizes['patient']}; choose one with .sel(patient=…)."
+        )
+    return data.squeeze("patient")
+
+
+def source_distance(
+    stimulations: xr.Dataset | xr.DataArray, contacts: xr.DataArray
+) -> xr.DataArray:
+    """mm from each pair's midpoint to each contact, `(stimulation, contact)`; NaN if unplaced."""
+    stimulations, contacts = one_patient(stimulations), one_patient(contacts)
+    positions = contacts.transpose("contact", "axis").values
+    place = dict(zip(contacts["contact"].values.tolist(), positions, strict=True))
+    ends = np.array([stimulations["anode"].values, stimulations["cathode"].values], dtype=str)
+    known = _names.match(ends.ravel().tolist(), place)
+    nowhere = np.full(3, np.nan)
+    middle = np.array([place.get(known.get(end, ""), nowhere) for end in ends.ravel()])
+    middle = middle.reshape(2, -1, 3).mean(axis=0)
+    return xr.DataArray(
+        np.linalg.norm(middle[:, None] - positions, axis=-1),
+        dims=("stimulation", "contact"),
+        coords={
+            "stimulation": np.atleast_1d(stimulations["stimulation"].values),
+            "contact": contacts["contact"].values,
+        },
+        attrs={"units": "mm"},
+    )
+
+
+def rdm(a: xr.DataArray, b: xr.DataArray, contacts: xr.DataArray) -> xr.DataArray:
+    """The relative difference measure of two `(stimulation, contact)` patterns, per stimulation.
+
+    It counts contacts that both have, over `NEAR_SOURCE` from the pair, with means removed and
+    signs aligned. 0 is the same pattern, √2 an unrelated one, NaN too few contacts to say.
+    """
+    a, b = one_patient(a), one_patient(b)
+    far = source_distance(a, contacts) > NEAR_SOURCE
+    a, b, far = xr.align(a, b.reset_coords(drop=True), far, join="inner")
+    used = far & a.notnull() & b.notnull()
+    used &= used.sum("contact") > 2
+
+    def unit(pattern: xr.DataArray) -> xr.DataArray:
+        pattern = pattern.where(used).astype(float)
+        pattern = pattern - pattern.mean("contact")
+        norm = np.sqrt((pattern**2).sum("contact"))
+        return pattern / norm.where(norm > 0)
+
+    a, b = unit(a), unit(b)
+    sign = xr.where((a * b).sum("contact") < 0, -1, 1)
+    return (((a - sign * b) ** 2).sum("contact", min_count=1) ** 0.5).drop_attrs().rename("rdm")

@@ -1,0 +1,47 @@
+"""How seeglab says that something is wrong."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message says which, why, and what was expected."""
+
+
+class SeeglabWarning(UserWarning):
+    """Something was left out, or a result scored poorly."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SeeglabWarning`. A run stores it with the stage and shows it in the report."""
+    warnings.warn(message, SeeglabWarning, stacklevel=3)
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """Join items for a message, cutting a long list short.
+
+    >>> listed("abcd", most=2)
+    'a, b and 2 more'
+    """
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word and lists them all."""
+    options = list(known)
+    near = difflib.get_close_matches(str(word).lower(), options, n=1)
+    guess = f"Did you mean {near[0]!r}? " if near else ""
+    return f"{guess}Expected one of: {listed(options, most=30)}."
+
+
+def choose(table: Mapping[str, T], name: str, what: str) -> T:
+    """Look up an option; a wrong one raises an `InputError` that lists the right ones."""
+    if not isinstance(name, str) or name not in table:
+        raise InputError(f"Unknown {what} {name!r}. {suggestion(name, table)}")
+    return table[name]

@@ -1,0 +1,50 @@
+"""The tissues, their label numbers and their conductivities."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from seeglab._errors import InputError, suggestion
+
+AIR, SCALP, SKULL, CSF, GREY, WHITE = range(6)
+
+#: `attrs["labels"]` of a tissue volume: label number to name.
+LABELS = {AIR: "air", SCALP: "scalp", SKULL: "skull", CSF: "csf", GREY: "grey", WHITE: "white"}
+
+#: S/m; the values in common use in EEG head models.
+LITERATURE = {"scalp": 0.43, "skull": 0.01, "csf": 1.79, "grey": 0.33, "white": 0.14}
+
+
+def conductivities(given: Any, tissues: Iterable[str]) -> dict[str, float]:
+    """S/m for each of `tissues`, from a mapping, a fit, a fit's `conductivity`, or None.
+
+    Tissues left out take their literature values.
+    """
+    names = list(tissues)
+    stated = _as_mapping(given)
+    known = dict.fromkeys([*names, *LITERATURE])
+    for name, value in stated.items():
+        if name not in known:
+            raise InputError(f"Unknown tissue {name!r}. {suggestion(name, known)}")
+        if not (math.isfinite(value) and value > 0):
+            raise InputError(f"The conductivity of {name} is {value}; expected S/m above zero.")
+    values = LITERATURE | stated
+    for name in names:
+        if name not in values:
+            raise InputError(f"{name!r} has no literature conductivity; give one in S/m.")
+    return {name: values[name] for name in names}
+
+
+def _as_mapping(given: Any) -> dict[str, float]:
+    if given is None:
+        return {}
+    if hasattr(given, "data_vars"):
+        given = given["conductivity"]
+    if hasattr(given, "dims"):
+        given = dict(zip(given["tissue"].values.ravel(), given.values.ravel(), strict=True))
+    if not isinstance(given, Mapping):
+        raise InputError("Expected conductivities as tissue name to S/m, like {'csf': 1.79}.")
+    try:
+        return {str(name): float(value) for name, value in given.items()}
+    except (TypeError, ValueError):
+        raise InputError(f"Conductivities must be numbers in S/m, not {dict(given)}.") from None

@@ -1,0 +1,1 @@
+"""Head models: one small interface, one file per method."""

@@ -1,0 +1,1 @@
+"""Registration, segmentation and contact localization."""

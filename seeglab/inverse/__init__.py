@@ -1,0 +1,1 @@
+"""What is fitted through a head model."""

@@ -1,0 +1,1 @@
+"""Cutting, separation and propagation coefficients."""

@@ -1,0 +1,1 @@
+"""Simulated heads, implants, amplifiers and the demo patient."""

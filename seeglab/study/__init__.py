@@ -1,0 +1,1 @@
+"""The stages of a patient as a cached graph, and the report."""

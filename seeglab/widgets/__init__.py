@@ -1,0 +1,1 @@
+"""Controls over the plots, shared by the notebooks and the apps."""

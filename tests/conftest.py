@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(os.environ.get("SEEGLAB_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public test data (`data/`) and exact solutions (`reference/`)."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the public test data is not beside this checkout (set SEEGLAB_SHARED)")
+    return SHARED
