@@ -1,0 +1,101 @@
+"""Opening what users give, and writing so that nothing is ever half-written."""
+
+import codecs
+import os
+import shutil
+import unicodedata
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from seeglab._errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+MAX_TEXT_BYTES = 100 * 2**20  # a table of a million events is about half of this
+PARTIAL = ".partial-"  # starts the name of whatever is still being written
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def existing(path: PathLike, folder_too: bool = False) -> Path:
+    """`path`, once it is known to be a file that can be read."""
+    path = Path(path)
+    if not path.exists():
+        raise InputError(f"{path}: no such file.")
+    if path.is_dir() and not folder_too:
+        raise InputError(f"{path}: this is a folder; expected a file.")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path}: no permission to read it.")
+    return path
+
+
+def read_text(path: PathLike) -> str:
+    """A text file in whichever encoding it was saved, with Unix line ends."""
+    path = existing(path)
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise InputError(f"{path}: a text file may hold at most {MAX_TEXT_BYTES >> 20} MB.")
+    raw = path.read_bytes()
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path}: this is a workbook or an archive; save it as plain text.")
+    text = decode(raw).rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise InputError(f"{path}: this is not a text file.")
+    return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decode(raw: bytes) -> str:
+    """Text from bytes: what a byte-order mark says, else UTF-8, else the Western code page."""
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if marked is None and len(raw) >= 8:
+        # UTF-16 with no mark shows as a zero in every other byte.
+        even, odd = (raw[start:200:2] for start in (0, 1))
+        if odd.count(0) > 0.8 * len(odd) and 0 not in even:
+            marked = "utf-16-le"
+        elif even.count(0) > 0.8 * len(even) and 0 not in odd:
+            marked = "utf-16-be"
+    for encoding in (marked or "utf-8", "cp1252"):
+        try:
+            return raw.decode(encoding).replace("\ufeff", "")
+        except UnicodeError:
+            continue
+    return raw.decode("latin-1")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a path to write a file or folder to; it takes the place of `path` only when whole."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # The name ends as the real one does, since writers choose a format by the ending.
+    partial = path.with_name(f"{PARTIAL}{uuid.uuid4().hex[:8]}-{path.name}")
+    try:
+        yield partial
+        if partial.is_dir() and path.is_dir():
+            old = path.rename(partial.with_name(partial.name + ".old"))
+            partial.rename(path)
+            remove(old)
+        else:
+            partial.replace(path)
+    finally:
+        remove(partial)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="\n")
+
+
+def remove(path: Path) -> None:
+    """Delete a file or a folder of our own, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,180 @@
+"""Tables as people and spreadsheets save them.
+
+table = read_table(path)
+name, x = table.column("name", "label"), table.column("x", "r")
+for row in table.rows:
+    row[name], table.number(row, x)      # "" and NaN where the cell is empty or n/a
+    raise table.error(row, "what is wrong, and what was expected")
+"""
+
+import csv
+import io
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from seeglab._errors import InputError, listed
+from seeglab.io._files import PathLike, read_text, write_text
+
+SEPARATORS = "\t;,|"
+SNIFFED_LINES = 60
+
+_UNSTATED = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-"}
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<group>[., '’])[0-9]{3}(?:(?P=group)[0-9]{3})*")
+_FORMULA_START = ("=", "+", "-", "@")
+
+
+class Row(dict[str, str]):
+    """A table's row: column to trimmed text, "" where unstated. `line` counts from 1."""
+
+    line: int
+
+
+@dataclass
+class Table:
+    """A table's columns (lower case, `_` for spaces) and rows."""
+
+    path: Path
+    columns: list[str]
+    rows: list[Row]
+    separator: str = "\t"
+
+    def find(self, *names: str) -> str | None:
+        """The first of `names` that is a column, or None."""
+        return next((name for name in names if name in self.columns), None)
+
+    def column(self, *names: str) -> str:
+        """The first of `names` that is a column; it is an error that none is."""
+        found = self.find(*names)
+        if found is None:
+            raise InputError(
+                f"{self.path}: expected a column named {' or '.join(names)}; "
+                f"its columns are {listed(self.columns, most=12)}."
+            )
+        return found
+
+    def error(self, row: Row, problem: str) -> InputError:
+        """An error that names the file and the line."""
+        return InputError(f"{self.path}, line {row.line}: {problem}")
+
+    def number(self, row: Row, column: str | None) -> float:
+        """A cell as a number; NaN where it is unstated or `column` is None."""
+        if column is None or not row[column]:
+            return math.nan
+        text = row[column].replace("−", "-")
+        grouped = _GROUPED.match(text)
+        if grouped and not _NUMBER.fullmatch(text):
+            text = text.replace(grouped["group"], "")
+        elif grouped and grouped.end() == len(text) and grouped["group"] != self._decimal_mark:
+            raise self.error(
+                row,
+                f"{column} is {row[column]!r}, where {grouped['group']!r} may mark decimals or "
+                "thousands; write numbers with a decimal point and no thousands separator.",
+            )
+        value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
+        if not math.isfinite(value):
+            raise self.error(row, f"{column} is {row[column]!r}; expected a number.")
+        return value
+
+    @cached_property
+    def _decimal_mark(self) -> str:
+        """The mark that the table's unambiguous numbers use."""
+        cells = [cell for row in self.rows for cell in row.values() if _NUMBER.fullmatch(cell)]
+        clear = [cell for cell in cells if not _GROUPED.fullmatch(cell)]
+        for marks in (clear, cells if self.separator == ";" else []):
+            counts = Counter(mark for cell in marks for mark in ".," if mark in cell)
+            if counts:
+                return counts.most_common(1)[0][0]
+        return "."
+
+
+def read_table(path: PathLike) -> Table:
+    """Read a table in any common encoding and separator, past title, comment and blank rows."""
+    path, text = Path(path), read_text(path)
+    try:
+        separator = _separator(text)
+        records = _records(text, separator)
+    except csv.Error as error:
+        raise InputError(f"{path}: cannot be read as a table ({error}).") from None
+    if not records:
+        raise InputError(f"{path}: the file is empty; expected a table with a header row.")
+    start = _header_index([cells for _, cells in records])
+    header_line, header = records[start]
+    columns = [re.sub(r"\s+", "_", cell.lstrip("# ").lower()) for cell in header]
+    twice = [name for name, count in Counter(columns).items() if name and count > 1]
+    if twice:
+        raise InputError(f"{path}, line {header_line}: two columns are named {listed(twice)}.")
+    table = Table(path, [name for name in columns if name], [], separator)
+    for line, cells in records[start + 1 :]:
+        if cells == header or (cells[0].startswith("#") and not any(cells[1:])):
+            continue
+        padded = zip(columns, cells + [""] * len(columns), strict=False)
+        row = Row({name: _stated(cell) for name, cell in padded if name})
+        row.line = line
+        if any(cells[len(columns) :]):
+            raise table.error(row, f"{len(cells)} cells under a header of {len(columns)}.")
+        table.rows.append(row)
+    return table
+
+
+def _records(text: str, separator: str) -> list[tuple[int, list[str]]]:
+    """The line number and trimmed cells of each row that is not blank."""
+    if separator == " ":
+        lines = list(enumerate((line.split() for line in text.split("\n")), start=1))
+    else:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        lines = [(reader.line_num, cells) for cells in reader]
+    rows = [(n, [cell.replace("\u200b", "").strip() for cell in cells]) for n, cells in lines]
+    return [(n, cells) for n, cells in rows if any(cells)]
+
+
+def _separator(text: str) -> str:
+    """The first separator that cuts most of the opening lines into equally many cells."""
+    opening = "\n".join([line for line in text.split("\n") if line.strip()][:SNIFFED_LINES])
+
+    def agreement(separator: str) -> int:
+        widths = Counter(len(cells) for _, cells in _records(opening, separator))
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    def in_most_lines(separator: str) -> bool:
+        return 2 * sum(separator in line for line in opening.split("\n")) > opening.count("\n")
+
+    # Rows may lack their last cells, so a tab in most lines settles it; commas may be decimals.
+    best = "\t" if in_most_lines("\t") else max(SEPARATORS, key=agreement)
+    return best if agreement(best) else " "
+
+
+def _header_index(rows: Sequence[list[str]]) -> int:
+    """The first row that is about as full as the fullest; those above it are titles."""
+    filled = [sum(map(bool, cells)) for cells in rows[:SNIFFED_LINES]]
+    usual = Counter(filled).most_common(1)[0][0]
+    enough = max(usual - 1, min(2, max(filled)))
+    return next(index for index, count in enumerate(filled) if count >= enough)
+
+
+def _stated(cell: str) -> str:
+    if cell.startswith("'") and cell[1:].startswith(_FORMULA_START):
+        return cell[1:]
+    return "" if cell.lower() in _UNSTATED else cell
+
+
+def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a BIDS-style TSV, whole or not at all. No cell can act as a spreadsheet formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows([_cell(value) for value in row] for row in (header, *rows))
+    write_text(path, text.getvalue())
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, str):
+        text = " ".join(value.split())
+        return "'" + text if text.startswith(_FORMULA_START) else text or "n/a"
+    if value is None or value != value:
+        return "n/a"
+    return f"{value:.9g}" if isinstance(value, float) else str(value)
