@@ -1,0 +1,113 @@
+"""Tissues from label volumes that another tool made."""
+
+import numpy as np
+import xarray as xr
+from nibabel.affines import voxel_sizes
+from scipy import ndimage
+
+from seeglab._data import provenance
+from seeglab._errors import InputError, listed, warn
+from seeglab._geometry import grid, make_volume
+from seeglab._tissues import AIR, CSF, GREY, LABELS, WHITE
+from seeglab.imaging._masks import closed, dilated
+
+#: Numbers from FreeSurfer's colour table. The brain stem and ventral diencephalon are tracts.
+ASEG = {
+    CSF: [4, 5, 14, 15, 24, 30, 31, 43, 44, 62, 63, 72, 257],
+    GREY: [
+        *[3, 8, 9, 10, 11, 12, 13, 17, 18, 19, 26, 27],
+        *[42, 47, 48, 49, 50, 51, 52, 53, 54, 55, 58, 59, 80, 81, 82],
+        *range(1000, 3000),
+        *range(11100, 12200),
+    ],
+    WHITE: [
+        *[2, 7, 16, 28, 41, 46, 60, 77, 78, 79, 85, 192, 5001, 5002],
+        *range(170, 176),
+        *range(250, 256),
+        *range(3000, 5000),
+    ],
+}
+ASEG_OUTSIDE = [0, 130, 165, 258, 259]  # background, and the head's outer tissues
+HEMISPHERES = {2, 41, 5001, 5002}  # cerebral white matter, which every aseg has
+WIDEST_SULCUS = 10.0  # mm, the radius of the ball that rolls over the brain to bridge its clefts
+SUBARACHNOID = 2.0  # mm of CSF put over the gyri, where an aseg holds none
+
+
+def tissues_from_aseg(aseg: xr.DataArray) -> xr.DataArray:
+    """CSF, grey and white `(i, j, k)` from a FreeSurfer `aseg`, `aparc+aseg` or `wmparc`.
+
+    An aseg stops at the pia, so the sulci and a thin layer over the brain become CSF. All beyond is
+    air: the model is intracranial, with an insulating skull.
+    """
+    numbers, affine = _whole_numbers(aseg, "aseg")
+    present = set(np.unique(numbers).tolist())
+    if not present & HEMISPHERES or present <= set(LABELS):
+        raise InputError(
+            f"This is no FreeSurfer aseg: its values are {listed(sorted(present))}. "
+            "A volume of tissue labels is given as `tissues`."
+        )
+    unknown = present.difference(ASEG_OUTSIDE, *ASEG.values())
+    labels = np.zeros(numbers.shape, np.uint8)
+    for tissue, members in ASEG.items():
+        labels[np.isin(numbers, members)] = tissue
+    if unknown:
+        strange = np.isin(numbers, list(unknown))
+        if strange.sum() > np.count_nonzero(labels):
+            raise InputError(
+                f"This is no FreeSurfer aseg: most of it has unknown labels "
+                f"({listed(sorted(unknown))}). Is it an image?"
+            )
+        warn(f"The aseg's labels {listed(sorted(unknown))} are unknown; they count as grey.")
+        labels[strange] = GREY
+    box = ndimage.find_objects((labels != AIR).view(np.uint8))[0]
+    spacing = voxel_sizes(affine)
+    margin = np.ceil(SUBARACHNOID / spacing).astype(int)
+    part = labels[
+        tuple(slice(max(s.start - m, 0), s.stop + m) for s, m in zip(box, margin, strict=True))
+    ]
+    cavity = dilated(closed(part != AIR, WIDEST_SULCUS, spacing), SUBARACHNOID, spacing)
+    part[ndimage.binary_fill_holes(cavity) & (part == AIR)] = CSF
+    attrs = provenance("aseg", "label", subarachnoid=SUBARACHNOID)
+    return make_volume(labels, affine, aseg.attrs.get("frame"), labels=dict(LABELS), **attrs)
+
+
+def tissues_from_labels(volume: xr.DataArray) -> xr.DataArray:
+    """A ready-made label volume `(i, j, k)`, checked, as tissues.
+
+    The numbers are 0 air, 1 scalp, 2 skull, 3 csf, 4 grey, 5 white, unless `attrs["labels"]` names
+    them otherwise or names more.
+    """
+    numbers, affine = _whole_numbers(volume, "tissue volume")
+    names = LABELS | {int(n): str(name) for n, name in volume.attrs.get("labels", {}).items()}
+    present = np.unique(numbers).tolist()
+    expected = ", ".join(f"{number} {name}" for number, name in names.items())
+    if unknown := [number for number in present if number not in names]:
+        hint = " A FreeSurfer segmentation is given as `aseg`." if {2, 41} <= {*present} else ""
+        raise InputError(
+            f"The tissue volume has unknown labels {listed(unknown)}; expected {expected}.{hint}"
+        )
+    found = {names[number] for number in present}
+    if not found & {"grey", "white"}:
+        raise InputError(f"The tissue volume has no grey or white matter; expected {expected}.")
+    # Other tools number from the inside out, which reads here as a head with its brain outside.
+    exposed = numbers[ndimage.binary_dilation(numbers == AIR) & (numbers != AIR)]
+    if exposed.size and {"scalp", "skull"} & found:
+        outermost = names[int(np.bincount(exposed).argmax())]
+        if outermost in ("csf", "grey", "white"):
+            warn(f"The head's outermost tissue is {outermost}. Is it numbered {expected}?")
+    labels = numbers.astype(np.min_scalar_type(max(present)))
+    attrs = provenance("labels", "label")
+    return make_volume(labels, affine, volume.attrs.get("frame"), labels=names, **attrs)
+
+
+def _whole_numbers(volume: xr.DataArray, what: str) -> tuple[np.ndarray, np.ndarray]:
+    data, affine = grid(volume)
+    if data.dtype.kind == "f":
+        # A file's scale factor leaves labels a rounding error away from whole.
+        if not (np.isfinite(data).all() and np.abs(data - np.rint(data)).max() < 0.01):
+            raise InputError(
+                f"The {what} holds values that are not whole numbers. Is it an image, a "
+                "probability map, or labels resampled with interpolation?"
+            )
+        data = np.rint(data)
+    return data.astype(np.int32), affine

@@ -1,0 +1,40 @@
+"""Morphology with balls measured in mm, at a cost that does not grow with the radius."""
+
+import numpy as np
+import SimpleITK as sitk
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+
+def distance(mask: np.ndarray, spacing: ArrayLike = 1.0) -> np.ndarray:
+    """mm from each voxel's centre to the nearest one in `mask`; 0 inside, infinite if empty."""
+    if mask.all() or not mask.any():
+        return np.where(mask, 0, np.inf).astype(np.float32)
+    image = sitk.GetImageFromArray(mask.astype(np.uint8))
+    image.SetSpacing(np.broadcast_to(spacing, 3)[::-1].astype(float).tolist())
+    signed = sitk.SignedMaurerDistanceMap(image, squaredDistance=False, useImageSpacing=True)
+    return np.maximum(sitk.GetArrayViewFromImage(signed), 0)
+
+
+def dilated(mask: np.ndarray, radius: float, spacing: ArrayLike = 1.0) -> np.ndarray:
+    """All within `radius` of the mask."""
+    return distance(mask, spacing) <= radius
+
+
+def eroded(mask: np.ndarray, radius: float, spacing: ArrayLike = 1.0) -> np.ndarray:
+    """All over `radius` inside the mask; the image's edge wears nothing away."""
+    return distance(~mask, spacing) > radius
+
+
+def closed(mask: np.ndarray, radius: float, spacing: ArrayLike = 1.0) -> np.ndarray:
+    """The mask with every gap filled that a ball of `radius` cannot enter."""
+    margins = np.broadcast_to(np.ceil(radius / np.asarray(spacing)).astype(int) + 1, 3)
+    padded = np.pad(mask, [(m, m) for m in margins])
+    result = eroded(dilated(padded, radius, spacing), radius, spacing)
+    return result[tuple(slice(m, -m) for m in margins)] | mask
+
+
+def largest(mask: np.ndarray) -> np.ndarray:
+    """The mask's largest connected piece."""
+    pieces, count = ndimage.label(mask)
+    return pieces == 1 + np.bincount(pieces.ravel())[1:].argmax() if count else mask
