@@ -1,0 +1,185 @@
+"""NIfTI and MGZ images."""
+
+import itertools
+import logging
+import math
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import xarray as xr
+from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.filebasedimages import ImageFileError
+from nibabel.freesurfer.mghformat import MGHError
+from nibabel.openers import ImageOpener
+from nibabel.spatialimages import HeaderDataError
+
+from seeglab._errors import InputError, warn
+from seeglab._geometry import grid, make_volume
+from seeglab.io._files import PathLike, existing, replacing
+
+NIFTI_ENDINGS = (".nii", ".nii.gz")
+MGH_ENDINGS = (".mgz", ".mgh")
+
+MAX_VOXELS = 2**30  # 4 GB as float32; a 0.3 mm head CT has under half as many
+VOXEL_RANGE = (0.02, 30.0)  # mm; from micro-CT to well past the thickest clinical slice
+FORMS_AGREE = 0.5  # mm at the image's corners; a qform's float32 quaternion rounds to far less
+
+_MM_PER_NIFTI_UNIT = {1: 1000.0, 3: 0.001}  # metre and micron; unstated means mm in practice
+_CHUNK = 2**22  # bytes
+_UNREADABLE = (
+    *(ImageFileError, HeaderDataError, MGHError, zlib.error),
+    *(OSError, EOFError, ValueError, TypeError, KeyError, OverflowError),
+)
+
+
+def read_volume(path: PathLike, *, frame: str | None = None) -> xr.DataArray:
+    """Read a NIfTI or MGZ image as a volume `(i, j, k)`, with its axes in the file's order.
+
+    `attrs["affine"]` leads to scanner RAS in mm, and `attrs["frame"]` is `frame` or is derived
+    from the grid. Integers stay integers unless the header scales them; all else is float32,
+    with NaN set to the lowest value. No text from the header is kept.
+    """
+    path = existing(path)
+    image, affine = _open(path)
+    stored = image.dataobj
+    with _reading(path):
+        with ImageOpener(image.file_map["image"].filename) as stream:
+            data = stream.read()  # to the end, since gzip checks its checksum only there
+        _check_length(path, image, len(data))
+        data = np.ndarray(image.shape[:3], stored.dtype, data, stored.offset, order="F")
+    if data.dtype.kind != "f" and (stored.slope, stored.inter) == (1, 0):
+        return make_volume(data.astype(data.dtype.newbyteorder("=")), affine, frame)
+    with np.errstate(over="ignore", invalid="ignore"):
+        data = data.astype(np.float32)
+        data *= stored.slope
+        data += stored.inter
+    finite = np.isfinite(data)
+    if not finite.any():
+        raise InputError(f"{path}: no voxel holds a number.")
+    data[~finite] = data.min(where=finite, initial=np.inf)
+    return make_volume(data, affine, frame)
+
+
+def check_volume(path: PathLike) -> None:
+    """Raise an `InputError` for a bad header or a damaged file, without keeping any voxels."""
+    path = existing(path)
+    image, _ = _open(path)
+    with _reading(path), ImageOpener(image.file_map["image"].filename) as stream:
+        _check_length(path, image, sum(map(len, iter(lambda: stream.read(_CHUNK), b""))))
+
+
+def write_volume(volume: xr.DataArray, path: PathLike) -> None:
+    """Write a volume as NIfTI or MGZ, by the ending of `path`, whole or not at all."""
+    data, affine = grid(volume)
+    name = Path(path).name.lower()
+    image: Any
+    if name.endswith(NIFTI_ENDINGS):
+        image = nib.Nifti1Image(_storable(data), affine)
+        image.set_sform(affine, "scanner")
+        image.set_qform(affine, "scanner")
+        if _apart(image.get_qform(), affine, data.shape) > FORMS_AGREE / 10:
+            image.set_qform(None)  # a qform cannot hold the shear of a tilted gantry
+        image.header.set_xyzt_units("mm")
+    elif name.endswith(MGH_ENDINGS):
+        image = nib.MGHImage(_storable(data), affine)
+    else:
+        raise InputError(f"{path}: an image's name must end in .nii, .nii.gz, .mgz or .mgh.")
+    with replacing(path) as partial:
+        nib.save(image, partial)
+
+
+def _storable(data: np.ndarray) -> np.ndarray:
+    """`data` in the smallest type that both formats, and every viewer, can read."""
+    if data.dtype.kind in "biu":
+        low, high = int(data.min()), int(data.max())
+        for whole in (np.uint8, np.int16, np.int32):
+            if np.iinfo(whole).min <= low and high <= np.iinfo(whole).max:
+                return data.astype(whole, copy=False)
+    return data.astype(np.float32, copy=False)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Turn the many ways in which a bad file fails into one message."""
+    log = logging.getLogger("nibabel.global")  # it prints header bytes beside its own errors
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        yield
+    except InputError:
+        raise
+    except _UNREADABLE:
+        raise InputError(
+            f"{path}: the file is truncated or damaged, or is no NIfTI (.nii, .nii.gz) or "
+            "FreeSurfer (.mgz) image; copy or export it again."
+        ) from None
+    finally:
+        log.disabled = was_disabled
+
+
+def _open(path: Path) -> tuple[Any, np.ndarray]:
+    """An image whose header describes one volume, and its affine in mm."""
+    with _reading(path):
+        image: Any = nib.load(path)
+        if not isinstance(image, nib.Nifti1Pair | nib.MGHImage):
+            raise InputError(
+                f"{path}: only NIfTI and MGZ images are read; convert it with a tool that keeps "
+                "left and right."
+            )
+        shape = [int(n) for n in image.shape]
+        size = " x ".join(map(str, shape))
+        if len(shape) < 3 or min(shape[:3]) < 2 or math.prod(shape[3:]) != 1:
+            raise InputError(f"{path}: the image is {size}; expected a single 3-D volume.")
+        if math.prod(shape) > MAX_VOXELS:
+            raise InputError(f"{path}: the image is {size}, which is too large; crop it.")
+        if image.get_data_dtype().kind not in "iuf":
+            raise InputError(f"{path}: its voxels are colours or complex; expected grey values.")
+        affine = image.affine if isinstance(image, nib.MGHImage) else _nifti_affine(path, image)
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise InputError(f"{path}: the header's voxel-to-world matrix is not valid.")
+    sizes = voxel_sizes(affine)
+    if sizes.min() < VOXEL_RANGE[0] or sizes.max() > VOXEL_RANGE[1]:
+        raise InputError(
+            f"{path}: the header gives voxels of {' x '.join(f'{s:.3g}' for s in sizes)} mm; "
+            "correct its spatial unit or voxel size."
+        )
+    return image, affine
+
+
+def _nifti_affine(path: Path, image: Any) -> np.ndarray:
+    header = image.header
+    if not (header["sform_code"] or header["qform_code"]):
+        raise InputError(
+            f"{path}: the header has neither sform nor qform, so left and right are unknown; "
+            "convert it again from the scanner's files."
+        )
+    mm = _MM_PER_NIFTI_UNIT.get(int(header["xyzt_units"]) & 7, 1.0)
+    to_mm = np.diag([mm, mm, mm, 1.0])
+    affine = to_mm @ image.affine
+    if header["sform_code"] and header["qform_code"]:
+        apart = _apart(to_mm @ header.get_qform(), affine, image.shape[:3])
+        if apart > FORMS_AGREE:
+            warn(
+                f"{path}: its qform and sform place the image up to {apart:.1f} mm apart. The "
+                "sform is used; positions from a tool that reads the qform will not match."
+            )
+    return affine
+
+
+def _apart(a: np.ndarray, b: np.ndarray, shape: tuple[int, ...]) -> float:
+    """The most mm by which two affines differ over a grid."""
+    corners = list(itertools.product(*[(0, n - 1) for n in shape]))
+    return float(np.linalg.norm(apply_affine(a, corners) - apply_affine(b, corners), axis=1).max())
+
+
+def _check_length(path: Path, image: Any, length: int) -> None:
+    stored = image.dataobj
+    expected = int(stored.offset) + math.prod(map(int, image.shape)) * stored.dtype.itemsize
+    if length < expected:
+        raise InputError(
+            f"{path}: the file is truncated, with {length:,} of {expected:,} bytes; copy it again."
+        )
