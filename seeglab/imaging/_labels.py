@@ -9,7 +9,7 @@ from seeglab._data import provenance
 from seeglab._errors import InputError, listed, warn
 from seeglab._geometry import grid, make_volume
 from seeglab._tissues import AIR, CSF, GREY, LABELS, WHITE
-from seeglab.imaging._masks import closed, dilated
+from seeglab.imaging._masks import bounds, closed, dilated
 
 #: Numbers from FreeSurfer's colour table. The brain stem and ventral diencephalon are tracts.
 ASEG = {
@@ -59,12 +59,8 @@ def tissues_from_aseg(aseg: xr.DataArray) -> xr.DataArray:
             )
         warn(f"The aseg's labels {listed(sorted(unknown))} are unknown; they count as grey.")
         labels[strange] = GREY
-    box = ndimage.find_objects((labels != AIR).view(np.uint8))[0]
     spacing = voxel_sizes(affine)
-    margin = np.ceil(SUBARACHNOID / spacing).astype(int)
-    part = labels[
-        tuple(slice(max(s.start - m, 0), s.stop + m) for s, m in zip(box, margin, strict=True))
-    ]
+    part = labels[bounds(labels != AIR, SUBARACHNOID, spacing)]
     cavity = dilated(closed(part != AIR, WIDEST_SULCUS, spacing), SUBARACHNOID, spacing)
     part[ndimage.binary_fill_holes(cavity) & (part == AIR)] = CSF
     attrs = provenance("aseg", "label", subarachnoid=SUBARACHNOID)

@@ -38,3 +38,26 @@ def largest(mask: np.ndarray) -> np.ndarray:
     """The mask's largest connected piece."""
     pieces, count = ndimage.label(mask)
     return pieces == 1 + np.bincount(pieces.ravel())[1:].argmax() if count else mask
+
+
+def opened(mask: np.ndarray, radius: float, spacing: ArrayLike = 1.0) -> np.ndarray:
+    """The part of the mask that a ball of `radius` can reach from within."""
+    return dilated(eroded(mask, radius, spacing), radius, spacing)
+
+
+def grown(seed: np.ndarray, within: np.ndarray, reach: float, spacing: ArrayLike) -> np.ndarray:
+    """`seed` spread through `within` for about `reach` mm, never jumping a gap."""
+    steps = max(1, round(reach / float(np.min(spacing))))
+    return ndimage.binary_dilation(seed, iterations=steps, mask=within)
+
+
+def smoothed(values: np.ndarray, sigma: float, spacing: ArrayLike) -> np.ndarray:
+    """A Gaussian blur of `sigma` mm."""
+    return ndimage.gaussian_filter(values, sigma / np.asarray(spacing), output="f4", truncate=3)
+
+
+def bounds(mask: np.ndarray, margin: float, spacing: np.ndarray) -> tuple[slice, ...]:
+    """The box that holds a mask, which is not empty, with `margin` mm to spare."""
+    box = ndimage.find_objects(mask.astype(np.uint8))[0]
+    spare = np.ceil(margin / spacing).astype(int)
+    return tuple(slice(max(s.start - n, 0), s.stop + n) for s, n in zip(box, spare, strict=True))
