@@ -1,0 +1,164 @@
+"""Rigid registration by mutual information, with no manual start."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import SimpleITK as sitk
+import xarray as xr
+from nibabel.affines import apply_affine, from_matvec, voxel_sizes
+from skimage.filters import threshold_otsu
+
+from seeglab._data import provenance
+from seeglab._errors import InputError, warn
+from seeglab._geometry import Transform
+from seeglab._progress import track
+from seeglab.imaging._pose_search import rough_poses
+from seeglab.imaging._pyramid import Image, coarsen, prepare
+
+
+class Stage(NamedTuple):
+    """One run of the optimizer."""
+
+    spacing: float  # mm of resolution
+    samples: int
+    first_step: float  # mm
+    last_step: float  # mm
+
+
+COARSE = Stage(4.0, 8_000, 4.0, 0.2)
+MEDIUM = Stage(2.0, 40_000, 1.0, 0.05)
+FINE = Stage(1.0, 200_000, 0.25, 0.01)
+CHECK = Stage(MEDIUM.spacing, 10_000, 2.0, 0.1)
+
+STARTS = 6  # rough poses that are refined; they surround the best one on the grid of rotations
+BINS = 32
+MAX_ITERATIONS = 80
+HEAD_RADIUS = 70.0  # mm; in this unit, a radian moves the head as far as a unit shift does
+
+DRIFT_SCALE = 3.0  # mm; a part of the head that drifts this far counts half towards the score
+GOOD_SCORE = 0.7
+USABLE_SCORE = 0.3
+
+
+def register(moving: xr.DataArray, fixed: xr.DataArray) -> Transform:
+    """The rigid transform from the world of `moving` (a CT) to that of `fixed` (an MRI).
+
+    It maximizes mutual information (Mattes et al. 2003) from the best poses of a global search,
+    so the images may lie any distance and up to 45° apart. The same images give the same matrix.
+
+    Each eighth of the head is then registered again by itself. `attrs["drift"]` is the median
+    distance they move, in mm, and `attrs["score"]` runs from 1, where all stay put, to 0.
+    A poor score warns, and a hopeless one raises an `InputError`.
+    """
+    fine = [
+        coarsen(prepare(volume, role), FINE.spacing)
+        for volume, role in ((moving, "moving"), (fixed, "fixed"))
+    ]
+    medium = [coarsen(image, MEDIUM.spacing) for image in fine]
+    coarse = [coarsen(image, COARSE.spacing) for image in medium]
+    head = _head_points(coarse[1])
+    tries = [
+        _refine(coarse[0], coarse[1], start, COARSE)
+        for start in track(rough_poses(coarse[0], coarse[1], STARTS), "Refining poses")
+    ]
+    matrix, _ = max(tries, key=lambda found: found[1])
+    matrix, _ = _refine(medium[0], medium[1], matrix, MEDIUM)
+    matrix, _ = _refine(fine[0], fine[1], matrix, FINE)
+
+    drifts = _drifts(medium[0], medium[1], matrix, head)
+    score = float(np.mean(1 / (1 + (drifts / DRIFT_SCALE) ** 2)))
+    drift = float(np.median(drifts))
+    _judge(score)
+    attrs = provenance("mutual-information", "mm", bins=BINS, spacing=FINE.spacing, starts=STARTS)
+    attrs |= {"score": round(score, 3), "drift": round(drift, 2)}
+    return Transform(matrix, moving.attrs.get("frame"), fixed.attrs.get("frame"), attrs)
+
+
+def _judge(score: float) -> None:
+    why = (
+        f"its score is {score:.2f}, and a good one is over {GOOD_SCORE}. Check that both images "
+        "show the same person's head with its skull and scalp, and that neither is mirrored or "
+        "has a wrong orientation in its header."
+    )
+    if score < USABLE_SCORE:
+        raise InputError(f"The registration failed: {why}")
+    if score < GOOD_SCORE:
+        warn(f"The registration is doubtful, so look at the overlay: {why}")
+
+
+def _refine(
+    moving: Image, fixed: Image, start: np.ndarray, stage: Stage
+) -> tuple[np.ndarray, float]:
+    """The nearest optimum to `start`, and its mutual information summed over the overlap."""
+    # ITK's transforms lead from the fixed world to the moving one. Putting the start into the
+    # moving image's header leaves a small correction about the fixed image's centre to find.
+    to_itk = np.diag([1 / HEAD_RADIUS] * 3 + [1]) @ from_matvec(np.eye(3), -fixed.centre)
+    correction = sitk.Euler3DTransform()
+    method = sitk.ImageRegistrationMethod()
+    method.SetNumberOfThreads(1)  # several would add up the histogram in a varying order
+    method.SetNumberOfWorkUnits(1)
+    method.SetMetricAsMattesMutualInformation(BINS)
+    method.SetMetricSamplingStrategy(method.RANDOM)
+    method.SetMetricSamplingPercentage(min(1.0, stage.samples / fixed.data.size), seed=1)
+    method.MetricUseFixedImageGradientFilterOff()
+    method.MetricUseMovingImageGradientFilterOff()
+    method.SetInterpolator(sitk.sitkLinear)
+    method.SetOptimizerAsRegularStepGradientDescent(
+        learningRate=stage.first_step / HEAD_RADIUS,
+        minStep=stage.last_step / HEAD_RADIUS,
+        numberOfIterations=MAX_ITERATIONS,
+        relaxationFactor=0.7,
+        gradientMagnitudeTolerance=1e-8,
+    )
+    method.SetInitialTransform(correction, inPlace=True)
+    try:
+        method.Execute(_itk(fixed, to_itk), _itk(moving, to_itk @ start))
+    except RuntimeError:  # the images no longer overlap, or one is blank where they do
+        return start, -np.inf
+    back = from_matvec(np.reshape(correction.GetMatrix(), (3, 3)), correction.GetTranslation())
+    matrix = np.linalg.inv(back @ to_itk) @ to_itk @ start
+    return matrix, -method.GetMetricValue() * method.GetMetricNumberOfValidPoints()
+
+
+def _itk(image: Image, matrix: np.ndarray) -> sitk.Image:
+    affine = matrix @ image.affine
+    sizes = voxel_sizes(affine)
+    result = sitk.GetImageFromArray(image.data)  # ITK counts the axes backwards
+    result.SetSpacing(sizes[::-1].tolist())
+    result.SetDirection((affine[:3, :3] / sizes)[:, ::-1].ravel().tolist())
+    result.SetOrigin(affine[:3, 3].tolist())
+    return result
+
+
+def _head_points(image: Image) -> np.ndarray:
+    """World points `(n, 3)` that fill the head."""
+    return apply_affine(image.affine, np.argwhere(image.data > threshold_otsu(image.data.ravel())))
+
+
+def _drifts(moving: Image, fixed: Image, matrix: np.ndarray, head: np.ndarray) -> np.ndarray:
+    """The mm by which each eighth of the head that both images show moves, registered alone.
+
+    Mutual information itself cannot tell: any two heads share an outline. But only at the right
+    pose of one head does every part have its own optimum in the same place.
+    """
+    in_moving = apply_affine(np.linalg.inv(matrix @ moving.affine), head)
+    head = head[((in_moving >= 0) & (in_moving < moving.data.shape)).all(axis=1)]
+    drifts = np.full(8, HEAD_RADIUS)  # a part that cannot be registered counts as lost
+    if not len(head):
+        return drifts
+    voxels = apply_affine(np.linalg.inv(fixed.affine), head)
+    middle = np.ceil(np.median(voxels, axis=0)).astype(int)
+    for index, upper in enumerate(itertools.product((False, True), repeat=3)):
+        first, end = np.where(upper, middle, 0), np.where(upper, fixed.data.shape, middle)
+        points = head[((voxels >= middle) == upper).all(axis=1)]
+        if not len(points) or (end <= first).any():
+            continue
+        part = Image(
+            fixed.data[tuple(map(slice, first, end))], fixed.affine @ from_matvec(np.eye(3), first)
+        )
+        alone, information = _refine(moving, part, matrix, CHECK)
+        if information > 0:
+            moved = apply_affine(alone @ np.linalg.inv(matrix), points)
+            drifts[index] = np.linalg.norm(moved - points, axis=1).mean()
+    return drifts
