@@ -1,0 +1,120 @@
+"""A CT of an implanted head, on its own grid and in its own world."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from seeglab._data import provenance
+from seeglab._geometry import Transform, grid, make_volume
+from seeglab._tissues import AIR, CSF, GREY, SCALP, SKULL, WHITE
+from seeglab.simulate._implant import CONTACT_DIAMETER, CONTACT_LENGTH, Shaft
+
+#: Typical CT numbers, in HU.
+HOUNSFIELD = {AIR: -1000, SCALP: 30, SKULL: 1300, CSF: 8, GREY: 38, WHITE: 28}
+LOWEST = -1024  # HU; where scanners' scales begin
+
+# What the hardware adds, in HU before blurring. Contacts then peak at several thousand HU, and
+# merge into a line at a low threshold, as real ones do.
+CONTACT_HU, LEAD_HU, BOLT_HU = 32000.0, 2000.0, 6000.0
+BOLT_DIAMETER = 3.0  # mm
+BOLT = (-4.0, 18.0)  # mm from the outer skull: screwed into the bone, standing clear of the skin
+TAIL = 12.0  # mm of lead beyond the bolt
+
+BLUR = 0.4  # mm; standard deviation of the scanner's point spread
+MARGIN = 3.0  # mm of air around the head and the bolts
+GRID_TILT = (6.0, 0.0, 2.0)  # degrees between the voxel grid and the CT's world
+_GRAIN = 0.1  # mm between the points that stand for a piece of metal
+
+
+def simulate_ct(
+    tissues: xr.DataArray,
+    shafts: Sequence[Shaft],
+    *,
+    voxel: Sequence[float] = (0.6, 0.6, 0.9),
+    clip: float | None = 3071.0,
+    noise: float = 12.0,
+    bolts: bool = True,
+    rotation: Sequence[float] = (11.0, -4.0, 6.0),
+    shift: Sequence[float] = (9.0, -24.0, 37.0),
+    seed: int = 0,
+) -> tuple[xr.DataArray, Transform]:
+    """A CT `(i, j, k)` in HU, and the true transform from its world to that of `tissues`.
+
+    `voxel` is in mm. `clip` is the top of the scale (None for an extended one) and `noise` a
+    standard deviation, both in HU. The transform is `rotation` (degrees about x, y, z) followed
+    by `shift` (mm). Streaks and beam hardening are not simulated.
+    """
+    labels, label_affine = grid(tissues)
+    to_head = from_matvec(_rotation(rotation), np.asarray(shift, float))
+    metal = [piece for shaft in shafts for piece in _hardware(shaft, bolts)]
+    body = apply_affine(label_affine, 2 * np.argwhere(labels[::2, ::2, ::2] != AIR))
+    seen = np.concatenate([body, *[points[::50] for points, _ in metal]])
+    # Scanners count columns to the left and rows to the back.
+    axes = from_matvec(_rotation(GRID_TILT) * np.multiply(voxel, (-1, -1, 1)))
+    indices = apply_affine(np.linalg.inv(to_head @ axes), seen)
+    margin = MARGIN / np.asarray(voxel)
+    first, last = indices.min(axis=0) - margin, indices.max(axis=0) + margin
+    affine = axes @ from_matvec(np.eye(3), first)
+
+    numbers = np.full(max(labels.max(), *HOUNSFIELD) + 1, HOUNSFIELD[GREY], np.float32)
+    numbers[list(HOUNSFIELD)] = list(HOUNSFIELD.values())
+    image = ndimage.affine_transform(
+        numbers[labels],
+        np.linalg.inv(label_affine) @ to_head @ affine,
+        output_shape=tuple(np.ceil(last - first).astype(int) + 1),
+        order=1,
+        mode="nearest",  # a neck that the labels cut off carries on
+    )
+    to_voxels = np.linalg.inv(to_head @ affine)
+    for points, amount in metal:
+        _deposit(image, apply_affine(to_voxels, points), amount / np.prod(voxel))
+    ndimage.gaussian_filter(image, BLUR / np.asarray(voxel), output=image, truncate=3)
+    image += noise * np.random.default_rng(seed).standard_normal(image.shape, np.float32)
+    np.clip(image, LOWEST, np.iinfo(np.int16).max if clip is None else clip, out=image)
+
+    attrs = provenance("simulated", "HU", voxel=list(voxel), clip=clip, noise=noise, seed=seed)
+    ct = make_volume(np.rint(image, out=image).astype(np.int16), affine, **attrs)
+    return ct, Transform(to_head, ct.attrs["frame"], tissues.attrs.get("frame"))
+
+
+def _rotation(degrees: Sequence[float]) -> np.ndarray:
+    return Rotation.from_euler("xyz", degrees, degrees=True).as_matrix()
+
+
+def _hardware(shaft: Shaft, bolt: bool) -> list[tuple[np.ndarray, float]]:
+    """Each piece of a shaft, as points that fill it and the HU·mm³ that each point carries."""
+    half, end = CONTACT_LENGTH / 2, shaft.length
+    centres = shaft.pitch * np.arange(shaft.contacts)
+    pieces = [(c - half, c + half, CONTACT_DIAMETER, CONTACT_HU) for c in centres]
+    pieces.append((0.0, end + (BOLT[1] + TAIL if bolt else 0), CONTACT_DIAMETER, LEAD_HU))
+    if bolt:
+        pieces.append((end + BOLT[0], end + BOLT[1], BOLT_DIAMETER, BOLT_HU))
+    return [_rod(shaft, *piece) for piece in pieces]
+
+
+def _rod(
+    shaft: Shaft, start: float, stop: float, diameter: float, hu: float
+) -> tuple[np.ndarray, float]:
+    def spread(low: float, high: float) -> np.ndarray:
+        edges = np.linspace(low, high, round((high - low) / _GRAIN) + 1)
+        return (edges[1:] + edges[:-1]) / 2
+
+    radius = diameter / 2
+    disc = np.array(list(itertools.product(spread(-radius, radius), repeat=2)))
+    disc = disc[np.linalg.norm(disc, axis=1) <= radius]
+    across = np.linalg.svd([shaft.at(stop) - shaft.at(start)])[2][1:]
+    points = (shaft.at(spread(start, stop))[:, None] + disc @ across).reshape(-1, 3)
+    return points, hu * np.pi * radius**2 * (stop - start) / len(points)
+
+
+def _deposit(image: np.ndarray, voxels: np.ndarray, amount: float) -> None:
+    """Share each point's `amount` among its eight voxels, which keeps the centre of mass."""
+    low = np.floor(voxels).astype(int)
+    for corner in itertools.product((0, 1), repeat=3):
+        shares = np.prod(1 - np.abs(voxels - low - corner), axis=1)
+        np.add.at(image, tuple((low + corner).T), (amount * shares).astype(image.dtype))
