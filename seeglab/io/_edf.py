@@ -1,13 +1,167 @@
-"""EDF and EDF+ files, through edfio."""
+"""EDF and EDF+ files (Kemp and Olivan 2003).
 
-from collections.abc import Iterable
+edfio writes them. They are read here, since edfio maps the whole file, takes notes only in UTF-8
+and does not say where the gaps of a discontinuous file lie.
+"""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
 import edfio
 import numpy as np
 import xarray as xr
 
 from seeglab._errors import InputError
-from seeglab.io._files import PathLike, replacing
+from seeglab._progress import track
+from seeglab.io._files import PathLike, decode, replacing
+from seeglab.io._source import Channel, Note, Source
+
+HEADER = 256  # bytes for the file, and as many again for each signal
+NOTES_LABEL = "EDF Annotations"
+TIME_SLACK = 1e-3  # s; writers round the times of records, so less than this is no gap
+
+_FIELDS = {
+    "label": 16, "transducer": 80, "unit": 8, "low": 8, "high": 8, "digital_low": 8,
+    "digital_high": 8, "filters": 80, "samples": 8, "reserved": 32,
+}  # fmt: skip
+_TIMED_TEXT = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\x00]*)")
+
+
+def open_edf(path: Path) -> Source:
+    """Read an EDF file's header and notes. The patient's name and the date are never parsed."""
+    try:
+        count, length, paused, fields = _header(path)
+        samples = np.array(fields["samples"], dtype=int)
+        low, high, digital_low, digital_high = (
+            np.array([text.replace(",", ".") for text in fields[name]], dtype=float)
+            for name in ("low", "high", "digital_low", "digital_high")
+        )
+        if samples.min() < 1 or not 0 < length < math.inf:
+            raise ValueError
+    except ValueError:
+        raise InputError(
+            f"{path}: this is not an EDF file with signals, or its header is damaged or cut short."
+        ) from None
+    offset = HEADER * (len(samples) + 1)
+    held = (path.stat().st_size - offset) // (2 * int(samples.sum()))
+    # A count of -1 is a recording that was never closed: its whole records are good.
+    if held < max(count, 1) or (count > 0 and held > count):
+        raise InputError(
+            f"{path}: the file is {'too long' if held > count > 0 else 'cut short'}: it holds "
+            f"{held * length:g} s where its header says {max(count, 0) * length:g} s. "
+            "Export or copy it again."
+        )
+    edges = np.concatenate([[0], np.cumsum(samples)])
+    noted = [edges[i : i + 2] for i, label in enumerate(fields["label"]) if label == NOTES_LABEL]
+    notes, runs = _notes_and_runs(path, offset, edges[-1], held, length, noted, paused)
+    steps = digital_high - digital_low
+    gain = (high - low) / np.where(steps > 0, steps, np.nan)
+    channels = [
+        Channel(label, unit, n / length, (min(a, b), max(a, b)) if step > 0 else (0.0, 0.0))
+        for label, unit, n, a, b, step in zip(
+            fields["label"], fields["unit"], samples, low, high, steps, strict=True
+        )
+    ]
+    records = _Records(path.resolve(), offset, length, edges, gain, low - gain * digital_low, runs)
+    return Source(channels, runs[-1].time + runs[-1].records * length, notes, records.read)
+
+
+def _header(path: Path) -> tuple[int, float, bool, dict[str, list[str]]]:
+    """The number of records, their length in s, whether gaps are allowed, and each field."""
+    with path.open("rb") as file:
+        head = file.read(HEADER)
+        signals = int(head[252:256])
+        if head[:8].strip() != b"0" or signals < 1:
+            raise ValueError
+        fields = {
+            name: [decode(file.read(size).rstrip(b"\x00")).strip() for _ in range(signals)]
+            for name, size in _FIELDS.items()
+        }
+    return int(head[236:244]), float(head[244:252]), head[192:197] == b"EDF+D", fields
+
+
+@dataclass
+class _Run:
+    """Records with no gap between them, the first at `time` s."""
+
+    time: float
+    first: int
+    records: int
+
+
+def _notes_and_runs(
+    path: Path,
+    offset: int,
+    width: int,
+    count: int,
+    length: float,
+    spans: list[np.ndarray],
+    paused: bool,
+) -> tuple[list[Note], list[_Run]]:
+    if not spans:
+        if paused:
+            raise InputError(f"{path}: the file is discontinuous but does not say where.")
+        return [], [_Run(0.0, 0, count)]
+    notes: list[Note] = []
+    runs: list[_Run] = []
+    with path.open("rb", buffering=0) as file:
+        for record in track(range(count), "Reading notes"):
+            found = []
+            for first, last in spans:
+                file.seek(offset + 2 * (record * int(width) + int(first)))
+                found += _TIMED_TEXT.findall(file.read(2 * (last - first)))
+            if not found:
+                raise InputError(f"{path}: record {record + 1} has no time; the file is damaged.")
+            time = float(found[0][0])
+            gap = time - runs[-1].time - runs[-1].records * length if runs else math.inf
+            if gap < -TIME_SLACK:
+                raise InputError(f"{path}: record {record + 1} starts before the last one ends.")
+            if gap > TIME_SLACK:
+                runs.append(_Run(time, record, 0))
+            runs[-1].records += 1
+            notes += [
+                Note(round(float(at) - runs[0].time, 9), float(span or "nan"), decode(text))
+                for at, span, texts in found
+                for text in texts.split(b"\x14")
+                if text
+            ]
+    return notes, [_Run(run.time - runs[0].time, run.first, run.records) for run in runs]
+
+
+@dataclass(frozen=True)
+class _Records:
+    """Where the samples lie. It holds no open file, so it can be copied between processes."""
+
+    path: Path
+    offset: int
+    length: float
+    edges: np.ndarray
+    gain: np.ndarray
+    zero: np.ndarray
+    runs: list[_Run]
+
+    def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
+        each, width = int(np.diff(self.edges)[channels[0]]), int(self.edges[-1])
+        values = np.full((len(channels), stop - start), np.nan, np.float32)
+        for run in self.runs:
+            origin = round(run.time / self.length * each)
+            first, last = max(start, origin), min(stop, origin + run.records * each)
+            if first >= last:
+                continue
+            skipped, lead = divmod(first - origin, each)
+            size = width * math.ceil((lead + last - first) / each)
+            at = self.offset + 2 * width * (run.first + skipped)
+            digital = np.fromfile(self.path, "<i2", size, offset=at)
+            if digital.size < size:
+                raise InputError(f"{self.path}: the file was cut short after it was opened.")
+            for row, channel in zip(values, channels, strict=True):
+                own = digital.reshape(-1, width)[:, self.edges[channel] : self.edges[channel + 1]]
+                own = own.ravel()[lead : lead + last - first]
+                row[first - start : last - start] = own * self.gain[channel] + self.zero[channel]
+        return values
 
 
 def write_edf(

@@ -1,0 +1,97 @@
+"""What a format's reader hands over, and the lazy array that is made of it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+from xarray.indexes import RangeIndex
+
+BLOCK = 2**16  # samples read at once, so that a strided look at a long file stays small
+
+
+class Note(NamedTuple):
+    """Text tied to a time. `onset` is in s from the first sample; `duration` may be NaN."""
+
+    onset: float
+    duration: float
+    text: str
+
+
+class Channel(NamedTuple):
+    """A channel as its file describes it; `limits` are in its own `unit`."""
+
+    label: str
+    unit: str
+    rate: float
+    limits: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Source:
+    """An open recording of any format, `duration` s long.
+
+    `read(channels, start, stop)` gives those samples of channels that share a rate, as float32
+    `(channel, sample)` in each one's own unit, and NaN where the recording was paused.
+    """
+
+    channels: list[Channel]
+    duration: float
+    notes: list[Note]
+    read: Callable[[Sequence[int], int, int], np.ndarray]
+
+
+def lazy_voltage(source: Source, channels: list[int], to_volts: list[float]) -> xr.DataArray:
+    """`(contact, time)` in V. Neither the samples nor their times are held in memory."""
+    rate = source.channels[channels[0]].rate
+    samples = _Samples(source, channels, to_volts, round(source.duration * rate))
+    size = samples.shape[1]
+    time = _TimeIndex.linspace(0.0, size / rate, size, endpoint=False, dim="time")
+    variable = xr.Variable(("contact", "time"), indexing.LazilyIndexedArray(samples))
+    return xr.DataArray(variable, coords=xr.Coordinates.from_xindex(time))
+
+
+class _Samples(BackendArray):
+    def __init__(self, source: Source, channels: list[int], to_volts: list[float], n: int) -> None:
+        self.read, self.channels = source.read, np.array(channels)
+        self.to_volts = np.array(to_volts, np.float32)
+        self.shape, self.dtype = (len(channels), n), np.dtype(np.float32)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._outer)
+
+    def _outer(self, key: tuple[Any, ...]) -> np.ndarray:
+        rows, columns = (
+            np.arange(*part.indices(size)) if isinstance(part, slice) else np.asarray(part)
+            for part, size in zip(key, self.shape, strict=True)
+        )
+        values = np.empty((rows.size, columns.size), np.float32)
+        channels, wanted = self.channels[rows.ravel()].tolist(), columns.ravel()
+        edges = [0, *(np.flatnonzero(np.diff(wanted // BLOCK)) + 1), len(wanted)]
+        for first, last in zip(edges, edges[1:] if values.size else [], strict=False):
+            part = wanted[first:last]
+            block = self.read(channels, int(part.min()), int(part.max()) + 1)
+            values[:, first:last] = block[:, part - part.min()]
+        values *= self.to_volts[rows.ravel(), None]
+        return values.reshape(rows.shape + columns.shape)
+
+
+class _TimeIndex(RangeIndex):
+    """Computed times that can be selected as stored ones can: `.sel(time=slice(10, 20))`."""
+
+    def sel(self, labels: dict[Any, Any], method: Any = None, tolerance: Any = None) -> Any:
+        label = labels[self.coord_name]
+        if not isinstance(label, slice):
+            return super().sel(labels, method=method or "nearest", tolerance=tolerance)
+
+        def samples(time: float) -> float:
+            return round(float(np.clip((time - self.start) / self.step, -1, self.size)), 6)
+
+        first = None if label.start is None else max(math.ceil(samples(label.start)), 0)
+        last = None if label.stop is None else math.floor(samples(label.stop)) + 1
+        return indexing.IndexSelResult({self.dim: slice(first, last, label.step)})
