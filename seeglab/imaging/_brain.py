@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
-from scipy import ndimage
 from skimage.filters import threshold_multiotsu
 
-from seeglab.imaging._masks import dilated, eroded, grown, largest, smoothed
+from seeglab.imaging._masks import dilated, eroded, filled, grown, largest, smoothed
 
 BIAS_SPACING = 4.0  # mm between the samples that the shading is fitted to
 BIAS_ITERATIONS = [30, 30]  # per level; finer splines begin to erase the deep grey nuclei
@@ -41,6 +40,7 @@ def unbiased(image: np.ndarray, tissue: np.ndarray, spacing: np.ndarray) -> np.n
     coarse = sitk.GetImageFromArray(np.maximum(image[thin], 1e-3))
     n4 = sitk.N4BiasFieldCorrectionImageFilter()
     n4.SetMaximumNumberOfIterations(BIAS_ITERATIONS)
+    n4.SetConvergenceThreshold(0)  # the default stops after a few steps, with most shading left
     n4.Execute(coarse, sitk.GetImageFromArray((tissue & (image > 0))[thin].astype(np.uint8)))
     field = np.exp(sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(coarse)))
     for axis, part in enumerate(thin):
@@ -85,4 +85,4 @@ def extract_brain(
     core = largest(eroded(solid | deep, BRIDGE, spacing))
     tissue = near & (image > levels.pia) & (blurred < fat)
     brain = grown(dilated(core, BRIDGE, spacing), tissue, BRIDGE, spacing)
-    return ndimage.binary_fill_holes(brain) & (image > levels.pia)
+    return filled(brain) & (image > levels.pia)

@@ -1,4 +1,4 @@
-"""Morphology with balls measured in mm, at a cost that does not grow with the radius."""
+"""Morphology with balls measured in mm."""
 
 import numpy as np
 import SimpleITK as sitk
@@ -18,12 +18,22 @@ def distance(mask: np.ndarray, spacing: ArrayLike = 1.0) -> np.ndarray:
 
 def dilated(mask: np.ndarray, radius: float, spacing: ArrayLike = 1.0) -> np.ndarray:
     """All within `radius` of the mask."""
-    return distance(mask, spacing) <= radius
+    # Squared distances add up axis by axis. Counted in small integers and only as far as the
+    # radius, they take a fraction of the time of a full distance map.
+    limit = 30_000
+    squared = np.where(mask, np.uint16(0), np.uint16(limit + 1))
+    for axis, step in enumerate(np.broadcast_to(spacing, 3)):
+        source, target = np.moveaxis(squared.copy(), axis, 0), np.moveaxis(squared, axis, 0)
+        for n in range(1, int(radius / step + 1e-4) + 1):
+            moved = source + np.uint16(min(limit * (n * step / radius) ** 2 * 0.9998, limit))
+            np.minimum(target[n:], moved[:-n], out=target[n:])
+            np.minimum(target[:-n], moved[n:], out=target[:-n])
+    return squared <= limit
 
 
 def eroded(mask: np.ndarray, radius: float, spacing: ArrayLike = 1.0) -> np.ndarray:
     """All over `radius` inside the mask; the image's edge wears nothing away."""
-    return distance(~mask, spacing) > radius
+    return ~dilated(~mask, radius, spacing)
 
 
 def closed(mask: np.ndarray, radius: float, spacing: ArrayLike = 1.0) -> np.ndarray:
@@ -32,6 +42,12 @@ def closed(mask: np.ndarray, radius: float, spacing: ArrayLike = 1.0) -> np.ndar
     padded = np.pad(mask, [(m, m) for m in margins])
     result = eroded(dilated(padded, radius, spacing), radius, spacing)
     return result[tuple(slice(m, -m) for m in margins)] | mask
+
+
+def filled(mask: np.ndarray) -> np.ndarray:
+    """The mask with its enclosed holes filled; one labelling, where scipy's fill iterates."""
+    pieces, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
+    return pieces[1:-1, 1:-1, 1:-1] != pieces[0, 0, 0]
 
 
 def largest(mask: np.ndarray) -> np.ndarray:

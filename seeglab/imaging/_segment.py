@@ -3,21 +3,20 @@
 import numpy as np
 import xarray as xr
 from nibabel.affines import apply_affine, voxel_sizes
-from scipy import ndimage
 
 from seeglab._data import provenance
 from seeglab._errors import InputError, warn
 from seeglab._geometry import Transform, grid, make_volume, resample
-from seeglab._tissues import CSF, GREY, LABELS, WHITE
+from seeglab._tissues import CSF, GREY, LABELS, SCALP, SKULL, WHITE
 from seeglab.imaging import _atlas, _brain, _skull
-from seeglab.imaging._masks import bounds, closed, distance, smoothed
+from seeglab.imaging._masks import bounds, closed, distance, filled, smoothed
 from seeglab.imaging._plausibility import check_fit, check_whole_head, score_tissues
 
 FINEST = 0.9  # mm; finer images are worked on at 1 mm, which bounds the time and the memory
 THICKEST = 2.5  # mm; thicker slices cannot resolve the cortex
 NARROWEST = 80.0  # mm; no head fits in a smaller field of view
 SULCUS = 8.0  # mm; the radius of the ball whose roll over the brain gives its envelope
-FORAMEN_MAGNUM = (0.0, -42.0, -62.0)  # mm in the template; the top of the spinal canal's axis
+FORAMEN_MAGNUM = (0.0, -45.0, -62.0)  # mm in the template; the top of the spinal canal's axis
 FORAMEN_RADIUS = 12.0  # mm
 
 
@@ -51,12 +50,14 @@ def segment(
     image = _brain.unbiased(image, (depth > 0) & (image > levels.csf), spacing)
     levels = _brain.pure_levels(image, inside, spacing)
     brain = _brain.extract_brain(image, levels, depth, spacing)
-    envelope = ndimage.binary_fill_holes(closed(brain, SULCUS, spacing))
+    envelope = filled(closed(brain, SULCUS, spacing))
 
     labels = _skull.layers_from_t1(image, levels, head, envelope, spacing)
+    canal = _spinal_canal(work, to_mri)
+    labels[canal & (labels == SKULL)] = SCALP
     if hu is not None and np.isfinite(hu[envelope]).any():
         labels = _skull.layers_from_ct(hu, labels, head, envelope, spacing)
-    labels = _skull.close_skull(labels, _spinal_canal(work, to_mri), spacing)
+    labels = _skull.close_skull(labels, canal, spacing)
     cavity = labels == CSF
     labels[cavity & brain] = GREY
     labels[cavity & brain & (image > levels.border)] = WHITE

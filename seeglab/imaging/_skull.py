@@ -7,7 +7,7 @@ from skimage.filters import threshold_otsu
 from seeglab._errors import InputError
 from seeglab._tissues import AIR, CSF, SCALP, SKULL
 from seeglab.imaging._brain import Levels
-from seeglab.imaging._masks import closed, dilated, distance, grown, largest, opened, smoothed
+from seeglab.imaging._masks import closed, dilated, eroded, filled, grown, largest, opened, smoothed
 
 SKIN = 0.5  # of Otsu's threshold, which parts air from the head's mean and not from dim skin
 CANAL = 5.0  # mm; half the width of the ear canals and nostrils, which the outline bridges
@@ -17,10 +17,13 @@ T1_SKULL = 3.0  # mm of bone assumed where a T1 shows less
 THICKEST_SKULL = 12.0  # mm; in a T1, what is dark further out than this is air
 MARROW = 4.0  # mm; half the width of the bright layer between the skull's two tables
 WIDEST_CSF = 6.0  # mm between the brain's envelope and the bone
+CISTERN = 16.0  # mm; half the width of the CSF spaces between the temporal lobes and the pons
+DIM_CSF = 0.85  # of pure CSF's brightness; anything darker around the brain is bone
 T1_CSF = 3.0  # mm; the same without a CT, where CSF and bone look alike
 
 AIR_HU = -500.0  # half-way between air and soft tissue
 BONE_HU = 300.0  # above any soft tissue, enhanced vessels included
+MARROW_HU = 150.0  # spongy bone, where it lies between two plates
 METAL_HU = 2500.0  # above the densest bone, below the 3071 at which many scanners clip
 BLOOM = 2.0  # mm around metal within which a CT's values are not the tissue's
 
@@ -47,19 +50,21 @@ def layers_from_t1(
 ) -> np.ndarray:
     """Air, scalp, skull, and CSF for the whole cavity; bone is the dark layer around the brain."""
     blurred = smoothed(image, 0.7, spacing)
-    away = distance(envelope, spacing)
-    under_skin = distance(~head, spacing) > THINNEST_SCALP
-    fluid = under_skin & (blurred > levels.csf) & (blurred < levels.grey)
+    under_skin = eroded(head, THINNEST_SCALP, spacing)
+    fluid = under_skin & (blurred > DIM_CSF * levels.csf) & (blurred < levels.grey)
     cavity = grown(envelope, fluid, T1_CSF, spacing)
-    cavity = envelope | (smoothed(cavity | (away <= 1), 2.0, spacing) > 0.5)
+    cavity |= grown(envelope, fluid & closed(envelope, CISTERN, spacing), CISTERN, spacing)
+    cavity = filled(
+        envelope | (smoothed(cavity | dilated(envelope, 1.0, spacing), 2.0, spacing) > 0.5)
+    )
 
-    away = distance(cavity, spacing)
-    dark = under_skin & (blurred < levels.pia)
-    bone = (away <= T1_SKULL) | (dark & (away <= THICKEST_SKULL))
+    least = dilated(cavity, T1_SKULL, spacing)
+    dark = under_skin & (blurred < (levels.csf + levels.pia) / 2)  # muscle is brighter
+    bone = least | (dark & dilated(cavity, THICKEST_SKULL, spacing))
     bone = opened(closed(bone, MARROW, spacing), MARROW, spacing) & under_skin
     labels = np.where(head, SCALP, AIR).astype(np.uint8)
     labels[opened(under_skin & (blurred < levels.csf), 2.0, spacing)] = AIR
-    labels[bone | (head & (away <= T1_SKULL))] = SKULL
+    labels[bone | (head & least)] = SKULL
     labels[cavity] = CSF
     return labels
 
@@ -79,6 +84,7 @@ def layers_from_ct(
     # Blurred, a plate's face lies at half its height.
     threshold = max(BONE_HU, float(np.median(dense)) / 2)
     bone, air = ct > threshold, ct < AIR_HU
+    bone |= closed(bone, MARROW, spacing) & (ct > MARROW_HU)
     spoilt = dilated(ct > METAL_HU, BLOOM, spacing)
     if spoilt.any():
         # Each spoilt voxel takes the majority of its sound neighbours.
@@ -88,13 +94,14 @@ def layers_from_ct(
     unseen = np.isnan(ct)
     bone = (bone & head) | (unseen & (from_t1 == SKULL))
     # Contacts too thin to reach METAL_HU, and calcifications, lie inside or apart from the skull.
-    bone &= distance(~envelope, spacing) <= THINNEST_SKULL
+    bone &= ~eroded(envelope, THINNEST_SKULL, spacing)
     bone = ndimage.binary_propagation(bone & dilated(envelope, WIDEST_CSF, spacing), mask=bone)
 
     between = closed(envelope | bone, WIDEST_CSF, spacing) & ~bone & ~air
-    cavity = grown(envelope & ~bone, between, WIDEST_CSF, spacing)
+    between |= (from_t1 == CSF) & ~bone & ~air
+    cavity = grown((envelope | (from_t1 == CSF)) & between, between, WIDEST_CSF, spacing)
     cavity = largest(opened(cavity, THINNEST_SKULL, spacing) | (envelope & ~bone))
-    cavity = ndimage.binary_fill_holes(cavity)
+    cavity = filled(cavity)
     labels = np.where(head & ~air, SCALP, AIR).astype(np.uint8)
     labels[bone] = SKULL
     labels[cavity] = CSF
@@ -102,11 +109,10 @@ def layers_from_ct(
 
 
 def close_skull(labels: np.ndarray, opening: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """The layers with bone all round the cavity, except within `opening`."""
+    """The layers with bone added wherever the cavity lacks it, except within `opening`."""
     cavity = labels == CSF
     shell = dilated(cavity, THINNEST_SKULL, spacing)
     shell |= ndimage.maximum_filter(cavity, 3)  # thick slices, and corners
     result = labels.copy()
-    result[shell & ~cavity] = SKULL
-    result[opening & (result == SKULL)] = SCALP
+    result[shell & ~cavity & ~opening] = SKULL
     return result
