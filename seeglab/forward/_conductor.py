@@ -1,0 +1,92 @@
+"""The part of a label volume that carries current, and the contacts that touch it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from nibabel.affines import apply_affine
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from seeglab import _geometry, _tissues
+from seeglab._errors import InputError, listed, warn
+
+OUTSIDE = -1
+SURFACE_REACH = 5.0  # mm; a scalp or grid electrode lies on the surface, give or take its thickness
+DETACHED_SHARE = 0.05  # of the volume; more than specks, so the labels are suspect
+
+
+@dataclass(frozen=True)
+class Conductor:
+    """One connected body. `tissue` holds an index into `names` per voxel, or `OUTSIDE`."""
+
+    tissue: np.ndarray
+    affine: np.ndarray
+    names: tuple[str, ...]
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The tissue index at world points `(..., 3)`."""
+        voxels = np.floor(apply_affine(np.linalg.inv(self.affine), points) + 0.5)
+        inside = ((voxels >= 0) & (voxels < self.tissue.shape)).all(axis=-1)
+        found = np.full(inside.shape, OUTSIDE)
+        found[inside] = self.tissue[tuple(voxels[inside].astype(int).T)]
+        return found
+
+
+def conductor(tissues: xr.DataArray) -> Conductor:
+    """The largest connected body of a label volume, cropped; islands could carry no current."""
+    data, affine = _geometry.grid(tissues)
+    labels = {int(n): name for n, name in (tissues.attrs.get("labels") or _tissues.LABELS).items()}
+    present = np.unique(data).tolist()
+    unknown = [value for value in present if value not in labels and value != _tissues.AIR]
+    if unknown:
+        raise InputError(
+            f"The tissue volume holds values that name no tissue: {listed(unknown)}. Expected "
+            f"{labels}; name any others in attrs['labels']."
+        )
+    air = [_tissues.AIR, *(number for number, name in labels.items() if name == "air")]
+    bodies, count = ndimage.label(~np.isin(data, air))
+    if not count:
+        raise InputError("The tissue volume holds only air.")
+    sizes = np.bincount(bodies.ravel())[1:]
+    detached = 1 - sizes.max() / sizes.sum()
+    if detached > DETACHED_SHARE:
+        warn(f"{detached:.0%} of the tissue does not touch the rest of the head and is left out.")
+    box = ndimage.find_objects(bodies)[sizes.argmax()]
+    data, body = data[box], bodies[box] == sizes.argmax() + 1
+    numbers = np.unique(data[body]).tolist()
+    names = tuple(dict.fromkeys(labels[number] for number in numbers))
+    tissue = np.full(data.shape, OUTSIDE, np.int16)
+    for number in numbers:
+        tissue[body & (data == number)] = names.index(labels[number])
+    affine = affine.copy()
+    affine[:3, 3] = apply_affine(affine, [side.start for side in box])
+    return Conductor(tissue, affine, names)
+
+
+def touching(contacts: xr.DataArray, body: Conductor) -> xr.DataArray:
+    """The contacts in the body, with scalp and grid electrodes that hover moved onto it."""
+    positions = contacts.values.astype(float)
+    placed = np.isfinite(positions).all(axis=1)
+    inside = placed & (body.at(np.nan_to_num(positions)) != OUTSIDE)
+    depth = contacts["kind"].values == "depth" if "kind" in contacts.coords else np.True_
+    hovering = np.flatnonzero(placed & ~inside & ~depth)
+    if len(hovering):
+        solid = body.tissue != OUTSIDE
+        surface = apply_affine(body.affine, np.argwhere(solid & ~ndimage.binary_erosion(solid)))
+        gap, nearest = KDTree(surface).query(positions[hovering])
+        positions[hovering] = surface[nearest]
+        inside[hovering] = gap <= SURFACE_REACH
+    names = contacts["contact"].values
+    if inside.sum() < 2:
+        raise InputError(
+            f"Only {inside.sum()} of {len(names)} contacts lie in the head. Check that they are "
+            "in mm and in the world of the tissue volume."
+        )
+    for lost, why in (
+        (~placed, "with no position"),
+        (placed & ~inside, "in air or outside the head"),
+    ):
+        if lost.any():
+            warn(f"Contacts {why} are left out: {listed(names[lost], most=30)}.")
+    return contacts.copy(data=positions).isel(contact=inside)

@@ -1,0 +1,120 @@
+"""Trilinear finite elements for ∇·σ∇u = −I in an insulated head."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from seeglab._errors import InputError
+from seeglab.forward import _loads
+from seeglab.forward._base import HeadModel
+from seeglab.forward._kernels import WIDTH
+from seeglab.forward._lattice import Lattice
+from seeglab.forward._multigrid import Multigrid
+from seeglab.forward._reduced import Reduced
+from seeglab.forward._stiffness import stiffness_by_tissue
+
+SPACINGS = (0.25, 10.0)  # mm; from below any MRI's voxel to above any skull's thickness
+PAIRS_AT_ONCE = 4 * WIDTH  # bounds the memory that fields take
+
+
+@dataclass
+class _Solved:
+    """What is known so far at one set of conductivities."""
+
+    sigma: tuple[float, ...]
+    solver: Multigrid
+    pairs: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict)
+    fields: np.ndarray | None = None  # (unknown, contact)
+    transfer: np.ndarray | None = None  # (contact, contact)
+
+
+class FiniteElements(HeadModel):
+    """Finite elements on a graded lattice. Fields are solved when first needed, then kept.
+
+    `spacing` is the cells' width in mm; it is halved round the contacts and doubled far away.
+    """
+
+    method = "fem"
+
+    def __init__(
+        self, tissues: xr.DataArray, contacts: xr.DataArray, *, spacing: float = 2.0
+    ) -> None:
+        if not (isinstance(spacing, Real) and SPACINGS[0] <= spacing <= SPACINGS[1]):
+            raise InputError(
+                f"The spacing is {spacing!r}; expected {SPACINGS[0]} to {SPACINGS[1]} mm."
+            )
+        super().__init__(tissues, contacts, spacing=float(spacing))
+        self._lattice = Lattice(self._body, self.contacts.values, float(spacing))
+        self._stiffness = stiffness_by_tissue(self._lattice)
+        self._contacts = _loads.monopoles(self._lattice, self.contacts.values)
+        self._latest: _Solved | None = None
+
+    @property
+    def unknowns(self) -> int:
+        """The size of the linear system."""
+        return int(self._contacts.shape[1])
+
+    def _respond(self, pairs: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        solved = self._at(sigma)
+        if solved.transfer is None:
+            keys = [tuple(pair) for pair in pairs.tolist()]
+            new = sorted(set(keys) - set(solved.pairs))
+            if len(new) < self.contacts.sizes["contact"]:
+                for start in range(0, len(new), PAIRS_AT_ONCE):
+                    some = new[start : start + PAIRS_AT_ONCE]
+                    fields = solved.solver.solve(self._pair_loads(np.array(some)))
+                    solved.pairs |= zip(some, (self._contacts @ u for u in fields), strict=True)
+                return np.array([solved.pairs[key] for key in keys])
+            self._contact_fields(solved)
+        assert solved.transfer is not None
+        return solved.transfer[pairs[:, 0]] - solved.transfer[pairs[:, 1]]
+
+    def _lead(self, points: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        fields = self._contact_fields(self._at(sigma))
+        loads = _loads.dipoles(self._lattice, points)
+        return np.stack([_read(load, fields).T for load in loads], axis=-1)
+
+    def _reduce(self, pairs: np.ndarray, sigma: np.ndarray, free: Sequence[int]) -> Reduced:
+        solver = self._at(sigma).solver
+        stiffness, readouts = [], []
+        for start in range(0, len(pairs), PAIRS_AT_ONCE):
+            fields = solver.solve(self._pair_loads(pairs[start : start + PAIRS_AT_ONCE]))
+            # K ∂u/∂log σₜ = −σₜKₜu
+            loads = [sigma[t] * (self._stiffness[t] @ u) for u in fields for t in free]
+            changes = solver.solve(np.array(loads, np.float32)).reshape(len(fields), len(free), -1)
+            for u, change in zip(fields, changes, strict=True):
+                basis = np.column_stack([u, *change]).astype(float)
+                stiffness.append([basis.T @ (matrix @ basis) for matrix in self._stiffness])
+                readouts.append(self._contacts @ basis)
+        readout, each = np.array(readouts), np.arange(len(pairs))
+        driven = readout[each, pairs[:, 0]] - readout[each, pairs[:, 1]]
+        return Reduced(np.array(stiffness), driven, readout)
+
+    def _pair_loads(self, pairs: np.ndarray) -> sparse.csr_array:
+        return self._contacts[pairs[:, 0]] - self._contacts[pairs[:, 1]]
+
+    def _at(self, sigma: np.ndarray) -> _Solved:
+        if self._latest is None or self._latest.sigma != tuple(sigma):
+            self._latest = None  # frees the old fields before the new hierarchy is built
+            matrix = sum(value * part for value, part in zip(sigma, self._stiffness, strict=True))
+            self._latest = _Solved(tuple(sigma), Multigrid(matrix))
+        return self._latest
+
+    def _contact_fields(self, solved: _Solved) -> np.ndarray:
+        """The field of a unit current from each contact to the first, `(unknown, contact)`."""
+        if solved.fields is None:
+            each = np.arange(self.contacts.sizes["contact"])
+            loads = self._pair_loads(np.column_stack([each, np.zeros_like(each)]))
+            solved.fields = np.ascontiguousarray(solved.solver.solve(loads).T)
+            solved.transfer = _read(self._contacts, solved.fields).T
+        return solved.fields
+
+
+def _read(weights: sparse.csr_array, fields: np.ndarray) -> np.ndarray:
+    """`weights @ fields` in float64, converting only the rows that count."""
+    rows = np.unique(weights.indices)
+    return weights[:, rows] @ fields[rows].astype(float)

@@ -1,0 +1,156 @@
+"""A graded lattice of hexahedra cut from a label volume.
+
+Cells are 1, 2 or 4 units wide, a unit being half the spacing. Positions in units count from the
+corner of the volume, along its own axes. A node on the edge or face of a wider cell hangs: it
+follows that cell's corners, which keeps fields continuous.
+"""
+
+import itertools
+
+import numpy as np
+from nibabel.affines import apply_affine, voxel_sizes
+from numba import njit
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from seeglab._errors import InputError
+from seeglab.forward._conductor import OUTSIDE, Conductor
+
+CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
+FINE_REACH = 5.0  # mm round each contact with the finest cells; spans the next contact
+COARSE_BEYOND = 16.0  # mm from every contact, where a field bends little across the widest cell
+LAYERS_BEYOND = 50.0  # mm from every contact, where even a blurred skull or CSF matters little
+MOST_CELLS = 40e6  # of the spacing's width, in the head's box; more would exhaust the memory
+ALIKE = ("grey", "white")  # near enough in conductivity to share a wide cell
+
+
+class Lattice:
+    """Cells (`origins`, `widths`, their nodes `cells`) and `follow`, from unknowns to nodes."""
+
+    def __init__(self, body: Conductor, contacts: np.ndarray, spacing: float) -> None:
+        self.body = body
+        self.unit = spacing / 2
+        self._voxels = self.unit / voxel_sizes(body.affine)  # per unit
+        to_voxels = np.diag([*self._voxels, 1.0])
+        to_voxels[:3, 3] = -0.5
+        self.affine = body.affine @ to_voxels
+        shape = np.ceil(np.array(body.tissue.shape) / self._voxels / 4 - 1e-4).astype(int)
+        if 8 * shape.prod(dtype=float) > MOST_CELLS:
+            raise InputError(f"A spacing of {spacing} mm is too fine for a volume of this size.")
+        self._shape = 4 * shape + 1
+
+        origins, widths = self._grade(shape, KDTree(contacts))
+        shares = _octant_shares(body.tissue, len(body.names), self._voxels, origins, widths)
+        filled = shares.any(axis=(1, 2))
+        order = np.flatnonzero(filled)[np.argsort(self._key(origins[filled]))]
+        #: `shares` is the part of each octant of each cell that each tissue fills.
+        self.origins, self.widths, self.shares = origins[order], widths[order], shares[order]
+        self._cell_keys = self._key(self.origins)
+        corner_keys = self._cell_keys[:, None] + self.widths[:, None] * self._key(CORNERS)
+        self._node_keys, cells = np.unique(corner_keys, return_inverse=True)
+        self.cells = cells.reshape(-1, 8).astype(np.int32)
+        self.follow = self._constraints()
+
+    def to_units(self, points: np.ndarray) -> np.ndarray:
+        """World points in lattice units."""
+        return apply_affine(np.linalg.inv(self.affine), points)
+
+    def locate(self, positions: np.ndarray) -> np.ndarray:
+        """The cell that holds each position in units; -1 where there is none."""
+        found = np.full(len(positions), -1)
+        whole = np.floor(positions).astype(np.int64)
+        within = ((whole >= 0) & (whole < self._shape - 1)).all(axis=1)
+        for width in (1, 2, 4):
+            cell, exists = _find(self._cell_keys, self._key(whole // width * width))
+            hit = within & exists & (self.widths[cell] == width)
+            found[hit] = cell[hit]
+        return found
+
+    def interpolation(self, positions: np.ndarray, cell: np.ndarray) -> sparse.csr_array:
+        """Trilinear weights `(position, unknown)` within the given cells."""
+        local = ((positions - self.origins[cell]) / self.widths[cell, None])[:, None]
+        weights = np.where(CORNERS, local, 1 - local).prod(axis=-1)
+        layout = weights.ravel(), self.cells[cell].ravel(), 8 * np.arange(len(cell) + 1)
+        return sparse.csr_array(layout, shape=(len(cell), len(self._node_keys))) @ self.follow
+
+    def _key(self, positions: np.ndarray) -> np.ndarray:
+        return positions @ np.array([self._shape[1] * self._shape[2], self._shape[2], 1])
+
+    def _grade(self, shape: np.ndarray, contacts: KDTree) -> tuple[np.ndarray, np.ndarray]:
+        def distance(origins: np.ndarray, width: int) -> np.ndarray:
+            return contacts.query(apply_affine(self.affine, origins + width / 2))[0]
+
+        def children(origins: np.ndarray, width: int) -> np.ndarray:
+            return (origins[:, None] + CORNERS * (width // 2)).reshape(-1, 3)
+
+        body = self.body
+        wide = 4 * np.argwhere(np.ones(shape, bool))
+        shares = _octant_shares(
+            body.tissue, len(body.names), self._voxels, wide, np.full(len(wide), 4)
+        ).mean(axis=1)
+        filled = shares.any(axis=1)
+        wide, shares = wide[filled], shares[filled]
+        alike = shares[:, np.isin(body.names, ALIKE)].sum(axis=1)
+        plain = np.maximum(shares.max(axis=1), alike) > 0.999
+        # The margins keep the finest cells from ever touching the widest.
+        reach = max(FINE_REACH, 4 * self.unit)
+        away = distance(wide, 4)
+        split = away < max(COARSE_BEYOND, reach + 8 * self.unit)
+        split |= ~plain & (away < LAYERS_BEYOND)
+        middle = children(wide[split], 4)
+        near = distance(middle, 2) < reach
+        groups = children(middle[near], 2), middle[~near], wide[~split]
+        return np.concatenate(groups), np.repeat([1, 2, 4], [len(group) for group in groups])
+
+    def _constraints(self) -> sparse.csr_array:
+        count = len(self._node_keys)
+        free = np.ones(count, bool)
+        rows, columns, weights = [], [], []
+        for width in (2, 4):
+            wide = np.flatnonzero(self.widths == width)
+            for halves in itertools.product(range(3), repeat=3):
+                ends = np.flatnonzero((np.abs(2 * CORNERS - halves) <= 1).all(axis=1))
+                if len(ends) not in (2, 4):
+                    continue
+                keys = self._cell_keys[wide] + self._key(np.array(halves) * (width // 2))
+                node, exists = _find(self._node_keys, keys)
+                new = exists & free[node]
+                free[node[new]] = False
+                rows.append(np.repeat(node[new], len(ends)))
+                columns.append(self.cells[wide[new]][:, ends].ravel())
+                weights.append(np.full(len(rows[-1]), 1 / len(ends)))
+        own = np.flatnonzero(free)
+        places = np.concatenate([own, *rows]), np.concatenate([own, *columns])
+        entries = np.concatenate([np.ones(len(own)), *weights])
+        follow = sparse.csr_array((entries, places), shape=(count, count))
+        return (follow @ follow)[:, own]  # twice, as a node may hang from one that hangs
+
+
+def _find(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    index = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return index, keys[index] == wanted
+
+
+@njit(cache=True)
+def _octant_shares(
+    tissue: np.ndarray, count: int, voxels: np.ndarray, origins: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """Shares `(cell, octant, tissue)`, from the exact overlap of each octant with each voxel."""
+    shares = np.zeros((len(origins), 8, count), np.float32)
+    sliver = 1e-4  # voxels; the rounding of a header's float32
+    for cell in range(len(origins)):
+        half = widths[cell] / 2
+        dx, dy, dz = half * voxels[0], half * voxels[1], half * voxels[2]
+        for octant in range(8):
+            x = origins[cell, 0] * voxels[0] + CORNERS[octant, 0] * dx
+            y = origins[cell, 1] * voxels[1] + CORNERS[octant, 1] * dy
+            z = origins[cell, 2] * voxels[2] + CORNERS[octant, 2] * dz
+            for i in range(int(x + sliver), min(int(x + dx - sliver) + 1, tissue.shape[0])):
+                a = (min(i + 1, x + dx) - max(i, x)) / dx
+                for j in range(int(y + sliver), min(int(y + dy - sliver) + 1, tissue.shape[1])):
+                    b = a * (min(j + 1, y + dy) - max(j, y)) / dy
+                    for k in range(int(z + sliver), min(int(z + dz - sliver) + 1, tissue.shape[2])):
+                        if tissue[i, j, k] != OUTSIDE:
+                            overlap = b * (min(k + 1, z + dz) - max(k, z)) / dz
+                            shares[cell, octant, tissue[i, j, k]] += overlap
+    return shares

@@ -1,0 +1,105 @@
+"""Conjugate gradients for many sources at once, preconditioned by algebraic multigrid."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pyamg
+from scipy import sparse
+
+from seeglab._errors import warn
+from seeglab._progress import track
+from seeglab.forward._kernels import WIDTH, add_product, block, dots, packed, sweep
+
+TOLERANCE = 3e-5  # error in the energy norm, relative; the far field is then good to about 0.01 %
+MOST_ITERATIONS = 100  # a head needs about ten
+MOST_THREADS = 4  # each holds its own blocks, and more would only share the memory's bandwidth
+COARSEST = 200  # unknowns that are solved directly
+
+
+class Multigrid:
+    """Solves `stiffness @ field = load` in an insulated conductor, for loads that sum to zero."""
+
+    def __init__(self, stiffness: sparse.csr_array) -> None:
+        # Earthing one node fixes the free constant. No current leaves there: the loads balance.
+        diagonal = stiffness.diagonal()
+        earth = np.zeros_like(diagonal)
+        earth[diagonal.argmax()] = diagonal.max()
+        levels = pyamg.ruge_stuben_solver(
+            sparse.csr_array(stiffness + sparse.diags_array(earth)),
+            strength=("classical", {"theta": 0.25, "norm": "min"}),
+            interpolation="direct",
+            max_coarse=COARSEST,
+        ).levels
+        self._matrix = packed(levels[0].A)
+        self._levels = [_Level(level) for level in levels[:-1]]
+        self._coarsest = np.linalg.pinv(levels[-1].A.toarray(), hermitian=True)
+
+    def solve(self, loads: Any) -> np.ndarray:
+        """Fields `(source, unknown)` in float32, for sparse or dense loads of that shape."""
+        fields = np.empty(loads.shape, np.float32)
+
+        def solve_block(start: int) -> bool:
+            part = loads[start : start + WIDTH]
+            count = part.shape[0]
+            load = block(loads.shape[1])
+            load[:, :count] = (part.toarray() if sparse.issparse(part) else part).T
+            field, converged = self._conjugate_gradients(load)
+            fields[start : start + count] = field[:, :count].T
+            return converged
+
+        starts = range(0, len(fields), WIDTH)
+        with ThreadPoolExecutor(min(MOST_THREADS, os.cpu_count() or 1)) as pool:
+            converged = list(track(pool.map(solve_block, starts), "Solving fields", len(starts)))
+        if not all(converged):
+            warn("The head model's solver did not converge; check for extreme conductivities.")
+        return fields
+
+    def _conjugate_gradients(self, residual: np.ndarray) -> tuple[np.ndarray, bool]:
+        field, image = block(len(residual)), block(len(residual))
+        direction = self._cycle(residual)
+        energy = initial = dots(residual, direction)
+        for _ in range(MOST_ITERATIONS):
+            # A finished column stands still, so no source depends on those solved beside it.
+            active = ~(np.abs(energy) <= TOLERANCE**2 * initial)
+            if not active.any():
+                return field, True
+            image[:] = 0
+            add_product(image, 1.0, self._matrix, direction)
+            step = _ratio(energy, dots(direction, image), active)
+            residual -= np.multiply(image, step, out=image)
+            field += np.multiply(direction, step, out=image)
+            correction = self._cycle(residual)
+            energy, previous = dots(residual, correction), energy
+            direction *= _ratio(energy, previous, active)
+            direction += correction
+        return field, False
+
+    def _cycle(self, load: np.ndarray, depth: int = 0) -> np.ndarray:
+        """One symmetric V-cycle from zero."""
+        if depth == len(self._levels):
+            return (self._coarsest @ load).astype(np.float32)
+        level = self._levels[depth]
+        field, residual, coarse = block(len(load)), block(len(load)), block(level.coarse)
+        # From zero, a forward sweep meets only the lower triangle and leaves the upper's residual.
+        sweep(field, level.lower, level.inverse, load, False)
+        add_product(residual, -1.0, level.upper, field)
+        add_product(coarse, 1.0, level.restrict, residual)
+        add_product(field, 1.0, level.prolong, self._cycle(coarse, depth + 1))
+        sweep(field, level.off_diagonal, level.inverse, load, True)
+        return field
+
+
+class _Level:
+    def __init__(self, level: Any) -> None:
+        matrix = sparse.csr_array(level.A, dtype=np.float32)
+        lower, upper = sparse.tril(matrix, -1, "csr"), sparse.triu(matrix, 1, "csr")
+        self.lower, self.upper, self.off_diagonal = map(packed, (lower, upper, lower + upper))
+        self.inverse = 1 / matrix.diagonal()
+        self.restrict, self.prolong = packed(level.R), packed(level.P)
+        self.coarse = level.P.shape[1]
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray, active: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.zeros(WIDTH), where=active).astype(np.float32)

@@ -1,0 +1,133 @@
+"""Which contacts each stimulation drives and each channel reads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from seeglab import _data, _names
+from seeglab._errors import InputError, listed, warn
+
+
+@dataclass(frozen=True)
+class Montage:
+    """Channels, each the contact `plus` less the contact `minus` (-1: the common reference)."""
+
+    plus: np.ndarray
+    minus: np.ndarray
+    coords: dict[str, Any]
+
+    def read(self, values: np.ndarray, blind: np.ndarray | None = None) -> np.ndarray:
+        """`(source, contact, ...)` to `(source, channel, ...)`, NaN where `blind`."""
+        bipolar = self.minus >= 0
+        channels = values[:, self.plus]
+        channels[:, bipolar] -= values[:, self.minus[bipolar]]
+        if blind is not None:
+            channels[blind] = np.nan
+        shared = channels[:, ~bipolar]
+        count = np.maximum(np.isfinite(shared).sum(axis=1, keepdims=True), 1)
+        channels[:, ~bipolar] -= np.nansum(shared, axis=1, keepdims=True) / count
+        return channels
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """The stimulations that can be modelled, their contacts' indices, and the channels."""
+
+    stimulations: xr.Dataset
+    pairs: np.ndarray  # (stimulation, anode and cathode)
+    current: np.ndarray  # A; NaN where unstated
+    montage: Montage
+
+    @property
+    def blind(self) -> np.ndarray:
+        """`(stimulation, channel)`: whether the channel touches a stimulating contact."""
+        ends = np.column_stack([self.montage.plus, self.montage.minus])
+        return (self.pairs[:, None, :, None] == ends[None, :, None, :]).any(axis=(2, 3))
+
+
+def montage(contacts: xr.DataArray, channels: Sequence[str] | None) -> Montage:
+    """The named channels, by default every contact against the mean."""
+    known = contacts["contact"].values.tolist()
+    if channels is None:
+        names, plus, minus = known, np.arange(len(known)), np.full(len(known), -1)
+    else:
+        asked = [str(name) for name in np.atleast_1d(channels)]
+        halves = {name: name.split("-") for name in asked if name.count("-") == 1}
+        index = _indices([*asked, *(end for ends in halves.values() for end in ends)], known)
+        ends = {name: (index[name], -1) for name in asked if name in index}
+        for name, (first, second) in halves.items():
+            if name not in ends and first in index and second in index:
+                ends[name] = index[first], index[second]
+        names = [name for name in asked if name in ends]
+        if not names:
+            raise InputError(
+                f"No channel ({listed(asked)}) is a contact of the head model ({listed(known)})."
+            )
+        if len(names) < len(asked):
+            lost = listed((name for name in asked if name not in ends), most=30)
+            warn(f"Channels with no contact in the head model are left out: {lost}.")
+        plus, minus = np.array([ends[name] for name in names]).T
+    coords: dict[str, Any] = {"contact": np.array(names, dtype=str)}
+    for label in ("shaft", "kind"):
+        if label in contacts.coords:
+            coords[label] = "contact", contacts[label].values[plus]
+    return Montage(plus, minus, coords)
+
+
+def wire(
+    contacts: xr.DataArray, stimulations: xr.Dataset | xr.DataArray, channels: Sequence[str] | None
+) -> Wiring:
+    """Join stimulations and channels to contacts, leaving out with a warning what has none."""
+    table = _table(stimulations)
+    ends = np.column_stack([table["anode"].values, table["cathode"].values]).astype(str)
+    known = contacts["contact"].values.tolist()
+    index = _indices(ends.ravel().tolist(), known)
+    pairs = np.array([[index.get(end, -1) for end in pair] for pair in ends])
+    usable = (pairs >= 0).all(axis=1) & (pairs[:, 0] != pairs[:, 1])
+    if not usable.all():
+        lost = listed(
+            f"{number} ({'-'.join(pair)})"
+            for number, pair in zip(
+                table["stimulation"].values[~usable], ends[~usable], strict=True
+            )
+        )
+        if not usable.any():
+            raise InputError(
+                f"No stimulation names two contacts of the head model: {lost}. "
+                f"The model has {listed(known)}."
+            )
+        warn(f"Stimulations that do not name two contacts of the head model are left out: {lost}.")
+        table = table.isel(stimulation=usable)
+    current = table["current"].values if "current" in table else np.full(usable.sum(), np.nan)
+    return Wiring(table, pairs[usable], current.astype(float), montage(contacts, channels))
+
+
+def _table(stimulations: Any) -> xr.Dataset:
+    """Only the stimulations' coords, along a `stimulation` dim."""
+    if not {"anode", "cathode"} <= set(getattr(stimulations, "coords", ())):
+        raise InputError(
+            "Expected stimulations with anode and cathode, as `read_stimulations` gives."
+        )
+    stimulations = _data.one_patient(stimulations)
+    single = "stimulation" not in stimulations.dims
+    coords = {}
+    for name, coord in stimulations.coords.items():
+        if coord.dims == ("stimulation",) or (
+            single and name in ("stimulation", *_data.STIMULATION_COORDS)
+        ):
+            coords[name] = "stimulation", np.atleast_1d(coord.values), coord.attrs
+    table = xr.Dataset(coords=coords)
+    if not table.sizes["stimulation"]:
+        raise InputError("There is no stimulation to model.")
+    return table
+
+
+def _indices(names: Sequence[str], known: list[str]) -> dict[str, int]:
+    place = {name: index for index, name in enumerate(known)}
+    spelt = {name: name if name in place else _names.canonical(name) for name in names}
+    if not set(spelt.values()) <= set(place):
+        place = {name: place[found] for name, found in _names.match(spelt.values(), known).items()}
+    return {name: place[spelt[name]] for name in names if spelt[name] in place}
