@@ -1,0 +1,86 @@
+"""The demo's files, with a small patient in place of the one that takes a minute to make."""
+
+import numpy as np
+import pytest
+
+from seeglab._data import source_distance
+from seeglab._errors import InputError
+from seeglab.io._electrodes import read_electrodes
+from seeglab.io._plan import read_plan
+from seeglab.io._recording import read_recording
+from seeglab.io._volumes import read_volume
+from seeglab.simulate._ct import simulate_ct
+from seeglab.simulate._demo import CONDUCTIVITY, DemoPatient, demo_stimulations
+from seeglab.simulate._implant import implant_contacts, simulate_implant, simulate_plan
+from seeglab.simulate._phantom import sphere_phantom
+from seeglab.simulate._recording import simulate_recording
+from seeglab.study import _demo
+
+
+@pytest.fixture(scope="module")
+def small():
+    tissues, _ = sphere_phantom(voxel=3.0)
+    shafts = simulate_implant(tissues, {"A'": ((0, 0, 0), (-1, 0, 0), 10)})
+    contacts, stimulations = implant_contacts(shafts), demo_stimulations().isel(stimulation=[0, 1])
+    ct, ct_to_mri = simulate_ct(tissues, shafts, voxel=(2, 2, 3))
+    volts = (1e-3 / source_distance(stimulations, contacts)).assign_coords(stimulations.coords)
+    return DemoPatient(
+        mri=tissues,
+        ct=ct,
+        plan=simulate_plan(shafts),
+        voltage=simulate_recording(volts),
+        stimulations=stimulations,
+        tissues=tissues,
+        contacts=contacts,
+        ct_to_mri=ct_to_mri,
+        conductivity=CONDUCTIVITY,
+        potentials=volts,
+    )
+
+
+@pytest.fixture(autouse=True)
+def _quick(monkeypatch, small):
+    monkeypatch.setattr(_demo, "demo_patient", lambda: small)
+
+
+def test_the_ordinary_readers_read_the_files_back(tmp_path, small):
+    folder = _demo.write_demo(tmp_path)
+    assert list(tmp_path.iterdir()) == [folder] == [tmp_path / "demo"]
+    assert len([path for path in folder.rglob("*") if path.is_file()]) == 7
+    ct = read_volume(folder / "ct.nii.gz")
+    np.testing.assert_array_equal(ct, small.ct)
+    assert ct.attrs["frame"] == small.ct_to_mri.source
+    np.testing.assert_allclose(read_plan(folder / "plan.tsv").entry, small.plan.entry, atol=0.051)
+    contacts = read_electrodes(folder / "truth/electrodes.tsv")
+    np.testing.assert_allclose(contacts, small.contacts, atol=1e-3)
+    recording = read_recording(folder / "stimulations.edf")
+    for name in ("anode", "cathode", "onset", "duration", "frequency", "current", "pulse_width"):
+        assert recording[name].values.tolist() == pytest.approx(
+            small.stimulations[name].values.tolist()
+        )
+
+
+@pytest.mark.parametrize("meanwhile", [False, True])
+def test_an_existing_demo_is_kept(tmp_path, monkeypatch, small, meanwhile):
+    def occupy():
+        (tmp_path / "demo").mkdir()
+        (tmp_path / "demo/mine.txt").write_text("mine")
+        return small
+
+    if meanwhile:
+        monkeypatch.setattr(_demo, "demo_patient", occupy)
+    else:
+        occupy()
+    with pytest.raises(InputError, match="already exists"):
+        _demo.write_demo(tmp_path)
+    assert sorted(path.name for path in tmp_path.rglob("*")) == ["demo", "mine.txt"]
+
+
+def test_a_full_disk_leaves_nothing(tmp_path, monkeypatch):
+    def full(*args, **kwargs):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(_demo, "write_edf", full)
+    with pytest.raises(InputError, match="No space left"):
+        _demo.write_demo(tmp_path)
+    assert not list(tmp_path.iterdir())
