@@ -16,3 +16,15 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("the public test data is not beside this checkout (set SEEGLAB_SHARED)")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def small_catalog(tmp_path_factory):
+    """The catalog of a small simulated patient, already run. Copy its folder to change it."""
+    from small_patient import write_small_patient
+
+    from seeglab.cli import main
+
+    catalog = write_small_patient(tmp_path_factory.mktemp("small"))
+    assert main(["run", str(catalog)]) == 0
+    return catalog

@@ -1,0 +1,31 @@
+# Needs only Python 3.11+ and make. Everything is installed inside this folder, from uv.lock.
+PYTHON ?= python3
+BIN := .venv/bin
+UV := .tools/bin/uv
+
+.PHONY: demo test lint install browser
+
+demo: install
+	@$(BIN)/seeglab demo
+
+test: install browser
+	$(BIN)/pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: $(UV)
+	$(UV) sync --locked --python $(PYTHON)
+
+# Without a browser the page tests skip and say so; with CI set they fail.
+browser: install
+	@command -v chromium || command -v chromium-browser || command -v google-chrome \
+		|| $(BIN)/playwright install chromium \
+		|| echo "Chromium could not be installed, so the browser tests will be skipped."
+
+$(UV):
+	$(PYTHON) -m venv .tools
+	.tools/bin/pip install --quiet uv==0.13.15

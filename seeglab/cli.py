@@ -1,0 +1,131 @@
+"""The `seeglab` command."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from seeglab import __version__
+from seeglab._errors import InputError, SeeglabWarning
+
+CATALOG = "data_catalog.yaml"
+FAILED, INTERRUPTED = 1, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command; returns its exit status."""
+    arguments = vars(_parser().parse_args(argv))
+    command = arguments.pop("command")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", SeeglabWarning)
+        warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
+        try:
+            return command(**arguments) or 0
+        except (InputError, OSError) as error:
+            _complain(f"error: {error}")
+            return FAILED
+        except KeyboardInterrupt:
+            _complain("stopped; finished stages are kept")
+            return INTERRUPTED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="seeglab", description="From SEEG recordings, CT and MRI to a calibrated head model."
+    )
+    parser.add_argument("--version", action="version", version=f"seeglab {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in (_demo, _check, _run, _lab, _serve):
+        about = command.__doc__
+        sub = commands.add_parser(command.__name__.lstrip("_"), help=about, description=about)
+        sub.set_defaults(command=command)
+        if command is not _demo:
+            sub.add_argument("catalog", nargs="?", default=CATALOG, help="default: %(default)s")
+        if command in (_lab, _serve):
+            default = 8888 if command is _lab else 8866
+            sub.add_argument("--port", type=int, default=default, help="default: %(default)s")
+    return parser
+
+
+def _demo() -> int:
+    """write a simulated patient into the current folder, and run it"""
+    from seeglab.study._example import write_example
+
+    catalog = write_example(Path.cwd(), _say)
+    status = _run(os.path.relpath(catalog))
+    seeglab = "seeglab" if Path(sys.argv[0]).stem != "seeglab" else _shortest(sys.argv[0])
+    which = "" if catalog.name == CATALOG else f" {catalog.name}"
+    _say(f"Notebooks: {seeglab} lab{which}\nApps: {seeglab} serve{which}")
+    return status
+
+
+def _check(catalog: str) -> int:
+    """validate a catalog and open its files, without computing anything"""
+    from seeglab.io._catalog import Catalog
+    from seeglab.study._check import check_patient
+
+    opened, status = Catalog(catalog), 0
+    for name in opened.patients:
+        problems = check_patient(opened, name)
+        for problem in problems:
+            _complain(f"error: {name}: {problem}")
+            status = FAILED
+        if not problems:
+            _say(f"{name}: the inputs are in order")
+    return status
+
+
+def _run(catalog: str) -> int:
+    """run every stage that the inputs allow and that has changed"""
+    from seeglab.io._catalog import Catalog
+    from seeglab.study._run import run_patient
+
+    opened, status = Catalog(catalog), 0
+    for name, patient in opened.patients.items():
+        _say(f"{name} (simulated)" if patient.simulated else name)
+        try:
+            outcome = run_patient(opened, name, partial(_say, indent="  "))
+        except InputError as error:
+            _complain(f"error: {name}: {error}")
+            status = FAILED
+            continue
+        _say(f"Report: {_shortest(opened.results / name / 'report.html')}")
+        if outcome.failed:
+            _complain(f"error: {name}: these stages failed: {', '.join(outcome.failed)}")
+            status = FAILED
+    return status
+
+
+def _lab(catalog: str, port: int) -> int:
+    """open the notebooks in JupyterLab"""
+    from seeglab.study._launch import lab
+
+    return lab(Path(catalog), port)
+
+
+def _serve(catalog: str, port: int) -> int:
+    """serve the read-only apps on this machine"""
+    from seeglab.study._launch import serve
+
+    return serve(Path(catalog), port)
+
+
+def _shortest(path: str | Path) -> str:
+    path = Path(path).absolute()
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def _say(text: str, indent: str = "") -> None:
+    print(indent + _printable(text), flush=True)
+
+
+def _complain(text: str) -> None:
+    print(f"seeglab: {_printable(text)}", file=sys.stderr, flush=True)
+
+
+def _printable(text: str) -> str:
+    """Names from users' files must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)

@@ -1,0 +1,204 @@
+"""The catalog: which files each patient has, and how each stage is set."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+
+from seeglab._errors import InputError, suggestion
+from seeglab.io._files import PathLike
+from seeglab.io._yaml import read_yaml
+
+VERSION = 1
+DEFAULT_NAME = "data_catalog.yaml"
+
+_PATIENT_NAME = re.compile(r"\w(?:[\w .+-]{0,98}\w)?")
+
+
+def _resolved(text: Any, info: ValidationInfo) -> Path:
+    if not isinstance(text, str | int) or not str(text).strip() or "\x00" in str(text):
+        raise ValueError("expected the path of a file")
+    folder: Path = (info.context or {})["folder"]
+    path = folder / os.path.expanduser(str(text).strip())
+    # A catalog written on Windows, where a backslash separates folders.
+    return path if os.path.exists(path) else folder / str(text).strip().replace("\\", "/")
+
+
+CatalogPath = Annotated[Path, BeforeValidator(_resolved)]
+Keywords = dict[str, Any]
+
+
+class _Keys(pydantic.BaseModel):
+    model_config = ConfigDict(frozen=True, coerce_numbers_to_str=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        if "path" in keys and isinstance(given, str | int):
+            return {"path": given}
+        if given is None:
+            return {}
+        if not isinstance(given, dict):
+            raise ValueError(f"expected the keys {', '.join(keys)}")
+        found = {}
+        for key, value in given.items():
+            if key.lower() not in keys:
+                raise _UnknownKey(key, f"unknown key. {suggestion(key, keys)}")
+            if key.lower() in found:
+                raise _UnknownKey(key, "this key appears twice")
+            found[key.lower()] = value
+        return {key: value for key, value in found.items() if value is not None}
+
+
+class _UnknownKey(ValueError):
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class Source(_Keys):
+    """A file, and what it fails to say about itself."""
+
+    path: CatalogPath
+
+    @property
+    def options(self) -> Keywords:
+        """What the catalog states of the file, other than paths."""
+        stated = {key: getattr(self, key) for key in self.model_fields_set}
+        return {key: value for key, value in stated.items() if not isinstance(value, Path | Source)}
+
+    def files(self) -> Iterator[Path]:
+        """This file, and those that the catalog names with it."""
+        yield self.path
+        for _, value in self:
+            if isinstance(value, Source):
+                yield from value.files()
+
+
+class Image(Source):
+    frame: str | None = None
+
+
+class Electrodes(Source):
+    unit: str | None = None
+    frame: Literal["mri", "ct", "surface_ras"] = "mri"
+
+
+class Events(Source):
+    pass
+
+
+class Recording(Source):
+    events: Events | None = None
+
+
+class Settings(_Keys):
+    """Keyword arguments for the public function of the same name."""
+
+    cut_stimulations: Keywords = {}
+    separate: Keywords = {}
+    propagation: Keywords = {}
+    register_: Keywords = Field({}, alias="register")
+    localize: Keywords = {}
+    segment: Keywords = {}
+    head_model: Keywords = {}
+    fit_conductivity: Keywords = {}
+
+
+class Patient(_Keys):
+    mri: Image | None = None
+    ct: Image | None = None
+    plan: Source | None = None
+    recordings: Annotated[
+        list[Recording], BeforeValidator(lambda v: v if isinstance(v, list) else [v])
+    ] = []
+    electrodes: Electrodes | None = None
+    tissues: Image | None = None
+    aseg: Image | None = None
+    events: Events | None = None
+    simulated: bool = False
+    planted: Source | None = None
+    settings: Settings = Settings()
+
+    def sources(self) -> Iterator[Source]:
+        """Every input."""
+        yield from (value for _, value in self if isinstance(value, Source))
+        yield from self.recordings
+
+
+class _Contents(_Keys):
+    version: Literal[1] = 1
+    results: CatalogPath = Field("results", validate_default=True)  # type: ignore[assignment]
+    settings: Settings = Settings()
+    patients: dict[str, Patient] = Field(min_length=1)
+
+
+class Catalog:
+    """A catalog that has been read and found well formed. Its files have not been opened."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path) / DEFAULT_NAME if Path(path).is_dir() else Path(path)
+        self.folder = self.path.absolute().parent
+        contents = _contents(self.path, self.folder)
+        self.results, self.patients = contents.results, contents.patients
+        self._settings = contents.settings
+        self._check_names()
+
+    def settings(self, patient: str) -> dict[str, Keywords]:
+        """Each function's keyword arguments: the patient's own over the catalog's.
+
+        A patient who names another method takes none of the catalog's parameters for the first.
+        """
+        own = self.patients[patient].settings.model_dump(by_alias=True)
+        merged = {}
+        for name, common in self._settings.model_dump(by_alias=True).items():
+            other_method = "method" in own[name] and own[name]["method"] != common.get("method")
+            merged[name] = own[name] if other_method and "method" in common else common | own[name]
+        return merged
+
+    def _check_names(self) -> None:
+        folders: dict[str, str] = {}
+        for name in self.patients:
+            if not _PATIENT_NAME.fullmatch(name):
+                raise InputError(
+                    f"{self.path}: {name!r} cannot name a patient's results folder; use letters "
+                    "and digits, with - _ . + or spaces between them."
+                )
+            if folders.setdefault(name.casefold(), name) != name:
+                raise InputError(
+                    f"{self.path}: patients {folders[name.casefold()]!r} and {name!r} would "
+                    "share a results folder where letter case is ignored; rename one."
+                )
+        written = {(self.results / name).resolve() for name in self.patients}
+        for patient in self.patients.values():
+            for file in (file for source in patient.sources() for file in source.files()):
+                if not written.isdisjoint([file.resolve(), *file.resolve().parents]):
+                    raise InputError(
+                        f"{self.path}: the input {file} lies in a patient's results folder, which "
+                        "a run rewrites. Move the file, or set `results` to another folder."
+                    )
+
+
+def _contents(path: Path, folder: Path) -> _Contents:
+    data, lines = read_yaml(path)
+    version = data.get("version") if isinstance(data, dict) else None
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{path}: this catalog has version {version}, and this seeglab reads version "
+            f"{VERSION}; upgrade seeglab."
+        )
+    try:
+        return _Contents.model_validate(data, context={"folder": folder})
+    except pydantic.ValidationError as errors:
+        error = errors.errors()[0]
+        cause = error.get("ctx", {}).get("error")
+        place = (*error["loc"], cause.key) if isinstance(cause, _UnknownKey) else error["loc"]
+        line = next((lines[place[:n]] for n in range(len(place), 0, -1) if place[:n] in lines), 1)
+        where = ".".join(str(part) for part in place if isinstance(part, str)) or "the catalog"
+        problem = str(cause or error["msg"]).rstrip(".")
+        raise InputError(f"{path}, line {line}: {where}: {problem}.") from None

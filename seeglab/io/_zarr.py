@@ -1,0 +1,83 @@
+"""One result as one Zarr group that xarray opens as it is."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from zarr.codecs import ZstdCodec
+
+from seeglab._geometry import Transform
+
+Result = xr.Dataset | xr.DataArray | Transform
+
+_KIND, _NAME = "seeglab_kind", "seeglab_name"
+_VALUES = "values"
+# The checksum turns a damaged chunk into an error rather than into wrong numbers.
+_COMPRESSOR = ZstdCodec(level=1, checksum=True)
+
+
+def write_result(result: Result, path: Path) -> None:
+    """Write a result; whatever has a `time` dim gets one chunk per stimulation."""
+    data = _as_dataset(result).drop_encoding()
+    data.attrs = _to_json(data.attrs)
+    encoding = {}
+    for name, variable in data.variables.items():
+        variable.attrs = _to_json(variable.attrs)
+        split = "stimulation" if "time" in variable.dims else None
+        chunks = tuple(1 if dim == split else max(n, 1) for dim, n in variable.sizes.items())
+        encoding[name] = {"compressors": [_COMPRESSOR], "chunks": chunks}
+    # Zarr 3 specifies text of varying length, and none of fixed length.
+    texts = {name: v.astype(object) for name, v in data.variables.items() if v.dtype.kind == "U"}
+    data = data.assign(texts).set_coords(list(data.coords))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        data.to_zarr(path, mode="w-", zarr_format=3, consolidated=False, encoding=encoding)
+
+
+def read_result(path: Path) -> Result:
+    """Read a result back. Signals stay on disk until they are used."""
+    data = xr.open_zarr(path, consolidated=False, zarr_format=3, chunks=None, decode_times=False)
+    for name, variable in list(data.variables.items()):
+        if "time" in variable.dims and variable.ndim > 1:
+            data[name] = variable.chunk(variable.encoding["preferred_chunks"])
+        elif variable.dtype.kind in "OT":
+            data[name] = xr.Variable(variable.dims, np.array(variable.values.tolist(), dtype=str))
+        else:
+            variable.load()
+    data = data.drop_encoding()
+    for labelled in (data, *data.variables.values()):
+        labelled.attrs = _from_json(labelled.attrs)
+    kind, name = data.attrs.pop(_KIND), data.attrs.pop(_NAME, None)
+    if kind == "transform":
+        source, target = data.attrs.pop("source"), data.attrs.pop("target")
+        return Transform(data["matrix"].values, source, target, data.attrs)
+    if kind == "array":
+        array = data[_VALUES]
+        array.name = name
+        return array
+    return data
+
+
+def _as_dataset(result: Result) -> xr.Dataset:
+    if isinstance(result, Transform):
+        frames = {_KIND: "transform", "source": result.source, "target": result.target}
+        return xr.Dataset({"matrix": (("row", "column"), result.matrix)}, {}, result.attrs | frames)
+    if isinstance(result, xr.DataArray):
+        return result.to_dataset(name=_VALUES).assign_attrs({_KIND: "array", _NAME: result.name})
+    return result.assign_attrs({_KIND: "dataset"})
+
+
+def _to_json(attrs: dict[Any, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(attrs, default=lambda value: value.tolist()))
+
+
+def _from_json(attrs: dict[Any, Any]) -> dict[str, Any]:
+    """Restore the two attrs of the data model that JSON cannot hold as they are."""
+    if "affine" in attrs:
+        attrs["affine"] = np.array(attrs["affine"])
+    if "labels" in attrs:
+        attrs["labels"] = {int(number): name for number, name in attrs["labels"].items()}
+    return attrs

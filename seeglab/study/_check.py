@@ -1,0 +1,58 @@
+"""Find what is wrong with a patient's inputs and settings, before any long work."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+
+import seeglab
+from seeglab._errors import InputError, suggestion
+from seeglab.io._catalog import Catalog, Keywords
+from seeglab.io._files import existing
+from seeglab.study import _inputs
+
+
+def check_files(catalog: Catalog, name: str) -> None:
+    """Raise an `InputError` for the first file that is not there."""
+    for source in catalog.patients[name].sources():
+        for path in source.files():
+            existing(path, folder_too=True)
+
+
+def check_patient(catalog: Catalog, name: str) -> list[str]:
+    """Open every input and read the settings; returns one message for each problem."""
+    from seeglab.io._volumes import check_volume
+
+    patient = catalog.patients[name]
+    images = (patient.mri, patient.ct, patient.tissues, patient.aseg)
+    checks: list[Callable[[], object]] = [
+        *(partial(_check_keywords, catalog, *item) for item in catalog.settings(name).items()),
+        *(partial(check_volume, image.path) for image in images if image),
+        *(partial(_inputs.recording, source) for source in patient.recordings),
+        partial(_inputs.planted, patient),
+    ]
+    if patient.plan:
+        checks.append(partial(seeglab.read_plan, patient.plan.path))
+    if patient.electrodes:
+        checks.append(partial(_inputs.electrodes, patient))
+    if patient.events:
+        checks.append(partial(_inputs.stimulations, patient))
+    problems = []
+    for check in checks:
+        try:
+            check()
+        except InputError as error:
+            problems.append(str(error))
+    return list(dict.fromkeys(problems))
+
+
+def _check_keywords(catalog: Catalog, function: str, keywords: Keywords) -> None:
+    if not keywords:
+        return
+    parameters = inspect.signature(getattr(seeglab, function)).parameters.values()
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return
+    known = [p.name for p in parameters if p.default is not p.empty]
+    for key in keywords:
+        if key not in known:
+            hint = suggestion(key, known) if known else "It has no settings."
+            raise InputError(f"{catalog.path}: settings.{function}.{key}: unknown key. {hint}")

@@ -1,0 +1,65 @@
+"""The plain files beside a patient's store, for other tools and for people."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from seeglab._data import STIMULATION_COORDS
+from seeglab.io._electrodes import write_electrodes
+from seeglab.io._files import remove
+from seeglab.io._tables import write_table
+from seeglab.io._volumes import write_volume
+from seeglab.study._open import PatientResults
+
+REPORT, FIGURES = "report.html", "figures"
+
+
+def export(patient: PatientResults, state: str) -> None:
+    """Write the files anew if `state`, the digest of all results, has changed or one is missing."""
+    store = patient._store
+    wanted = {name: row for name, row in _FILES.items() if not patient.why_missing(row[0])}
+    present = all((store.folder / name).exists() for name in (*wanted, REPORT, FIGURES))
+    if store.exported == state and present:
+        return
+    from seeglab.study._report import write_report
+
+    for name, (result, write) in _FILES.items():
+        if name in wanted:
+            write(getattr(patient, result), store.folder / name)
+        else:
+            remove(store.folder / name)
+    write_report(patient, store.folder / REPORT, store.folder / FIGURES)
+    store.exported = state
+
+
+def _write_conductivity(fit: xr.Dataset, path: Path) -> None:
+    _write_columns(fit, ["tissue", "conductivity", "lower", "upper", "fixed"], path)
+
+
+def _write_stimulations(measured: xr.Dataset, path: Path) -> None:
+    _write_columns(measured, ["stimulation", *STIMULATION_COORDS, "quality"], path)
+
+
+def _write_columns(data: xr.Dataset, columns: list[str], path: Path) -> None:
+    write_table(path, columns, zip(*(data[name].values.tolist() for name in columns), strict=True))
+
+
+def _write_volts(volts: xr.DataArray, path: Path) -> None:
+    """A row for each contact, and a column for each stimulation, headed like `3 A'1-A'2`."""
+    labels = zip(*(volts[name].values for name in ("stimulation", "anode", "cathode")), strict=True)
+    header = ["name", *(f"{number} {anode}-{cathode}" for number, anode, cathode in labels)]
+    values = volts.transpose("contact", "stimulation").values.tolist()
+    names = volts["contact"].values.tolist()
+    write_table(path, header, ([name, *row] for name, row in zip(names, values, strict=True)))
+
+
+_FILES: dict[str, tuple[str, Callable[[Any, Path], None]]] = {
+    "electrodes.tsv": ("contacts", write_electrodes),
+    "tissues.nii.gz": ("tissues", write_volume),
+    "conductivity.tsv": ("fit", _write_conductivity),
+    "stimulations.tsv": ("measured", _write_stimulations),
+    "coefficients.tsv": ("measured", lambda found, path: _write_volts(found["coefficient"], path)),
+    "potentials.tsv": ("predicted", _write_volts),
+}

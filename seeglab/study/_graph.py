@@ -1,0 +1,134 @@
+"""Run stages in order, redoing only those whose inputs or parameters changed."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from seeglab import __version__
+from seeglab._errors import InputError, SeeglabWarning
+from seeglab.io._store import Entry, Store, text_digest
+
+Say = Callable[[str], None]
+
+
+class Skipped(Exception):
+    """Raised by a stage that finds, in its input, that it has nothing to do."""
+
+
+class Results:
+    """What a stage may read: the stored results of the stages that it named."""
+
+    def __init__(self, store: Store, names: Sequence[str]) -> None:
+        self._store, self.names = store, list(names)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self:
+            raise KeyError(name)
+        return self._store.read(name)
+
+
+@dataclass
+class Stage:
+    """One step. Its result may depend on nothing but `files`, `parameters`, `needs` and `uses`."""
+
+    name: str
+    compute: Callable[[Results], Any]
+    describe: Callable[[Any], str]  # a result in a few words
+    files: Sequence[Path] = ()
+    parameters: dict[str, Any] = field(default_factory=dict)
+    needs: Sequence[str] = ()  # stages that it cannot do without
+    uses: Sequence[str] = ()  # stages that it takes if they have a result
+
+
+@dataclass
+class Impossible:
+    """A stage that the patient's inputs do not allow."""
+
+    name: str
+    reason: str
+
+
+def run_stages(stages: Sequence[Stage | Impossible], store: Store, say: Say) -> list[str]:
+    """Bring a store up to date; returns the names of the stages that were computed."""
+    computed = []
+    for stage in stages:
+        entry, note = _without_work(stage, store), ""
+        if entry is None:
+            assert isinstance(stage, Stage)
+            entry, old = _blank_entry(stage, store), store.entries.get(stage.name)
+            same = old is not None and old.key == entry.key and old.state != "failed"
+            if old is not None and same and (old.state == "skipped" or store.is_whole(old)):
+                entry, note = old, " (unchanged)"
+            else:
+                if same:
+                    say(f"{stage.name}: {store.path / entry.group} is damaged; rebuilding it")
+                say(f"{stage.name}: working")
+                start = time.perf_counter()
+                _compute(stage, entry, store)
+                computed.append(stage.name)
+                note = f" ({time.perf_counter() - start:.0f} s)"
+        store.record(stage.name, entry)
+        outcome = entry.summary if entry.state == "done" else f"{entry.state}: {entry.reason}"
+        say(f"{stage.name}: {outcome}{note}")
+        for message in entry.warnings:
+            say(f"{stage.name}: warning: {message}")
+    store.entries = {stage.name: store.entries[stage.name] for stage in stages}
+    return computed
+
+
+def _without_work(stage: Stage | Impossible, store: Store) -> Entry | None:
+    """The entry of a stage that cannot start; None if it can."""
+    if isinstance(stage, Impossible):
+        return Entry("skipped", stage.reason)
+    for name in stage.needs:
+        need = store.entries[name]
+        if need.state != "done":
+            cause = need.reason if need.state == "skipped" else f"the stage {name!r} failed"
+            return Entry("skipped", cause)
+    return None
+
+
+def _blank_entry(stage: Stage, store: Store) -> Entry:
+    before = {name: store.entries[name] for name in (*stage.needs, *stage.uses)}
+    needs = {name: entry.digest for name, entry in before.items() if entry.state == "done"}
+    files = [store.digest(path) for path in stage.files]
+    key = text_digest([__version__, stage.name, stage.parameters, files, list(needs.values())])
+    return Entry("done", key=key, needs=needs, group=f"{stage.name.split()[0]}-{key[:12]}")
+
+
+def _compute(stage: Stage, entry: Entry, store: Store) -> None:
+    with collected_warnings() as entry.warnings:
+        try:
+            result = stage.compute(Results(store, list(entry.needs)))
+            entry.summary = stage.describe(result)
+        except Skipped as why:
+            entry.state, entry.reason, entry.group = "skipped", str(why), ""
+        except InputError as error:
+            entry.state, entry.reason, entry.group = "failed", str(error), ""
+        else:
+            store.write(result, entry)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather each `SeeglabWarning` once, in place of showing it."""
+    messages: list[str] = []
+    show = warnings.showwarning
+
+    def collect(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, SeeglabWarning):
+            show(message, category, *place, **more)
+        elif str(message) not in messages:
+            messages.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SeeglabWarning)
+        warnings.showwarning = collect
+        yield messages

@@ -1,0 +1,81 @@
+"""A patient's inputs, read as the catalog describes them."""
+
+from pathlib import Path
+
+import xarray as xr
+
+import seeglab
+from seeglab._errors import InputError
+from seeglab.io._catalog import Image, Patient, Recording, Source
+
+
+def files(*sources: Source | None) -> list[Path]:
+    """Every file whose content can change what is read from `sources`."""
+    from seeglab.io._sidecars import sidecars
+
+    named = [path for source in sources if source is not None for path in source.files()]
+    return [file for path in named for file in (path, *sidecars(path))]
+
+
+def options(*sources: Source | None) -> list[object]:
+    """All that the catalog says of `sources`, besides where they are."""
+    return [None if source is None else source.options for source in sources]
+
+
+def anatomy(patient: Patient) -> Image | None:
+    """The image that defines the MRI's world."""
+    return patient.mri or patient.tissues or patient.aseg
+
+
+def volume(image: Image) -> xr.DataArray:
+    return seeglab.read_volume(image.path, **image.options)
+
+
+def in_mri_world(patient: Patient, image: Image) -> xr.DataArray:
+    """A ready-made volume, which shares the MRI's world even on another grid."""
+    if image.frame is None and patient.mri is not None:
+        frame = volume(patient.mri).attrs["frame"]
+        return seeglab.read_volume(image.path, **image.options | {"frame": frame})
+    return volume(image)
+
+
+def recording(source: Recording) -> xr.Dataset:
+    events = None if source.events is None else source.events.path
+    return seeglab.read_recording(source.path, events=events, **source.options)
+
+
+def stimulations(patient: Patient) -> xr.Dataset:
+    assert patient.events is not None
+    return seeglab.read_stimulations(patient.events.path, **patient.events.options)
+
+
+def electrode_image(patient: Patient) -> Image | None:
+    """The image in whose world the ready-made electrodes are given, if the patient has it."""
+    assert patient.electrodes is not None
+    return patient.ct if patient.electrodes.frame == "ct" else anatomy(patient)
+
+
+def electrodes(patient: Patient) -> xr.DataArray:
+    source, image = patient.electrodes, electrode_image(patient)
+    assert source is not None
+    if image is None and source.frame != "mri":
+        wanted = "a `ct`" if source.frame == "ct" else "FreeSurfer's `mri` or `aseg`"
+        raise InputError(f"{source.path}: `frame: {source.frame}` needs {wanted} in the catalog.")
+    world = None if image is None else volume(image)
+    if source.frame == "surface_ras":
+        # The origin of surface RAS is the centre of FreeSurfer's own grid, which an aseg is on.
+        conformed = world if patient.aseg is None else in_mri_world(patient, patient.aseg)
+        return seeglab.read_electrodes(source.path, unit=source.unit, surface_ras=conformed)
+    frame = None if world is None else world.attrs["frame"]
+    return seeglab.read_electrodes(source.path, unit=source.unit, frame=frame)
+
+
+def planted(patient: Patient) -> dict[str, float] | None:
+    """The true conductivities of a simulated patient, in S/m."""
+    from seeglab.io._tables import read_table
+
+    if patient.planted is None:
+        return None
+    table = read_table(patient.planted.path)
+    tissue, value = table.column("tissue"), table.column("conductivity")
+    return {row[tissue].lower(): table.number(row, value) for row in table.rows}

@@ -1,0 +1,116 @@
+"""Results of several recordings as one patient's, and of several patients as a cohort's."""
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+
+import numpy as np
+import xarray as xr
+
+from seeglab import _names
+from seeglab._errors import InputError
+
+SIGNALS = ["voltage", "brain", "artefact", "baseline"]
+
+
+def join_recordings(results: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Number the stimulations from 1 and join contacts by name; what one lacks is NaN."""
+    names: list[str] = []
+    renamed = []
+    for result in results:
+        own = result["contact"].values.tolist()
+        known = _names.match(own, names)
+        renamed.append(result.assign_coords(contact=[known.get(name, name) for name in own]))
+        names += [name for name in own if name not in known]
+    if len(results) > 1:
+        # Whatever describes one recording's channels need not hold for the next recording.
+        renamed = [_spread(_padded(result, contact=names), "stimulation") for result in renamed]
+        renamed = _on_one_clock(renamed) if "time" in results[0].dims else renamed
+    joined = _concat(renamed, "stimulation")
+    return joined.assign_coords(stimulation=np.arange(1, joined.sizes["stimulation"] + 1))
+
+
+def join_patients(recordings: Mapping[str, Sequence[xr.Dataset]]) -> xr.Dataset:
+    """Each patient's separated recordings as `(patient, stimulation, contact, time)`."""
+    rates = [_rate(parts) for own in recordings.values() for parts in own]
+    one_rate = np.allclose(rates, rates[0], rtol=1e-9, atol=0)
+    patients = [
+        join_recordings([p[SIGNALS] if one_rate else _brain_at(p, min(rates)) for p in own])
+        for own in recordings.values()
+    ]
+    names = list(dict.fromkeys(name for p in patients for name in p["contact"].values.tolist()))
+    numbers = np.arange(1, max(p.sizes["stimulation"] for p in patients) + 1)
+    padded = [_padded(p, contact=names, stimulation=numbers) for p in _on_one_clock(patients)]
+    labelled = [p.expand_dims(patient=[name]) for name, p in zip(recordings, padded, strict=True)]
+    return _concat([_spread(p, "patient") for p in labelled], "patient")
+
+
+def _concat(results: Sequence[xr.Dataset], dim: str) -> xr.Dataset:
+    return xr.concat(results, dim, "minimal", "minimal", compat="override", join="outer")
+
+
+def _spread(result: xr.Dataset, dim: str) -> xr.Dataset:
+    """Give `dim` to every variable and coord that does not follow from an index."""
+    wide = {
+        name: variable.set_dims({dim: result.sizes[dim], **variable.sizes})
+        for name, variable in result.variables.items()
+        if dim not in variable.dims and name not in result.indexes and name != "shaft"
+    }
+    return result.assign(wide).set_coords(list(result.coords))
+
+
+def _padded(result: xr.Dataset, **labels: Sequence[object] | np.ndarray) -> xr.Dataset:
+    blank = {"b": False, "U": ""}
+    fill = {n: blank[v.dtype.kind] for n, v in result.variables.items() if v.dtype.kind in blank}
+    padded = result.reindex(labels, fill_value=fill)
+    if "shaft" not in padded.coords:
+        return padded
+    shafts = [_names.split(name)[0] for name in padded["contact"].values.tolist()]
+    return padded.assign_coords(shaft=("contact", shafts))
+
+
+def _rate(parts: xr.Dataset) -> float:
+    time = parts["time"].values
+    return round((len(time) - 1) / (time[-1] - time[0]), 6)
+
+
+def _on_one_clock(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """Times that are equal to the last bit, so that they can be joined."""
+    rates = sorted({_rate(result) for result in results})
+    if len(rates) > 1:
+        raise InputError(
+            f"These recordings are sampled at {' and '.join(f'{rate:g}' for rate in rates)} Hz; "
+            "take them one by one, from `.recordings`."
+        )
+    return [r.assign_coords(time=np.round(r["time"].values * rates[0]) / rates[0]) for r in results]
+
+
+def _brain_at(parts: xr.Dataset, rate: float) -> xr.Dataset:
+    """`brain` alone at a lower rate, filtered against aliasing."""
+    from scipy.signal import resample_poly
+
+    if _rate(parts) == rate:
+        return parts[["brain"]]
+    ratio = Fraction(rate / _rate(parts)).limit_denominator(10_000)
+    up, down = ratio.numerator, ratio.denominator
+    # Start on a sample that both clocks share, so that time zero stays at the onset.
+    first = round(float(parts["time"][0]) * _rate(parts))
+    lead, start = first % down, (first - first % down) // down * up
+    count = -(-(parts.sizes["time"] + lead) * up // down)
+
+    def resampled(epochs: np.ndarray) -> np.ndarray:
+        epochs = np.pad(epochs, [(0, 0)] * (epochs.ndim - 1) + [(lead, 0)], constant_values=np.nan)
+        return resample_poly(epochs, up, down, axis=-1, padtype="edge").astype(epochs.dtype)
+
+    brain = xr.apply_ufunc(
+        resampled,
+        parts["brain"],
+        input_core_dims=[["time"]],
+        output_core_dims=[["time"]],
+        exclude_dims={"time"},
+        dask="parallelized",
+        output_dtypes=[parts["brain"].dtype],
+        dask_gufunc_kwargs={"output_sizes": {"time": count}},
+        keep_attrs=True,
+    )
+    time = (start + np.arange(count)) / rate
+    return xr.Dataset({"brain": brain.assign_coords(time=time)}, attrs=parts.attrs)

@@ -1,0 +1,173 @@
+"""Stored results, read lazily."""
+
+import os
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from seeglab._errors import InputError, suggestion
+from seeglab._geometry import Transform
+from seeglab.io._catalog import DEFAULT_NAME, Catalog
+from seeglab.io._files import PathLike
+from seeglab.io._store import Store
+from seeglab.study import _inputs
+from seeglab.study._join import join_patients, join_recordings
+from seeglab.study._signal_stages import SEPARATION, with_brain
+
+CATALOG_VARIABLE = "SEEGLAB_CATALOG"
+
+_STAGES = {
+    "parts": "propagation",
+    "measured": "propagation",
+    "ct_to_mri": "registration",
+    "contacts": "contacts",
+    "tissues": "tissues",
+    "fit": "fit",
+    "predicted": "prediction",
+}
+
+
+class PatientResults:
+    """One patient's results. Each is read on first use, and is None if its stage has none."""
+
+    def __init__(self, catalog: Catalog, name: str, store: Store | None = None) -> None:
+        self.name = name
+        self.simulated = catalog.patients[name].simulated
+        self._catalog, self._inputs = catalog, catalog.patients[name]
+        self._store = store or Store(catalog.results / name)
+
+    def __repr__(self) -> str:
+        have = [name for name, stage in _STAGES.items() if self._store.current(stage)]
+        kind = "simulated patient" if self.simulated else "patient"
+        return f"<{kind} {self.name}: {', '.join(have) or 'no results yet'}>"
+
+    def _read(self, stage: str) -> Any:
+        return self._store.read(stage) if self._store.current(stage) else None
+
+    @cached_property
+    def recordings(self) -> list[xr.Dataset]:
+        """What `separate` gave for each recording that holds stimulations, at its own rate."""
+        stages = [name for name in self._store.entries if name.startswith(SEPARATION)]
+        found, before = [], 0
+        for parts in map(with_brain, filter(None, map(self._read, stages))):
+            count = parts.sizes["stimulation"]
+            found.append(parts.assign_coords(stimulation=range(before + 1, before + count + 1)))
+            before += count
+        return found
+
+    @cached_property
+    def parts(self) -> xr.Dataset | None:
+        """All `recordings` as one Dataset `(stimulation, contact, time)`, if they share a rate."""
+        return join_recordings(self.recordings) if self.recordings else None
+
+    @cached_property
+    def measured(self) -> xr.Dataset | None:
+        """What `propagation` gave, for all recordings."""
+        return self._read(_STAGES["measured"])
+
+    @cached_property
+    def ct_to_mri(self) -> Transform | None:
+        return self._read(_STAGES["ct_to_mri"])
+
+    @cached_property
+    def contacts(self) -> xr.DataArray | None:
+        """In the MRI's world; in the CT's for a patient who has only a CT."""
+        return self._read(_STAGES["contacts"])
+
+    @cached_property
+    def tissues(self) -> xr.DataArray | None:
+        return self._read(_STAGES["tissues"])
+
+    @cached_property
+    def fit(self) -> xr.Dataset | None:
+        """What `fit_conductivity` gave."""
+        return self._read(_STAGES["fit"])
+
+    @cached_property
+    def predicted(self) -> xr.DataArray | None:
+        """The potentials of the catalog's `events`, at the fitted conductivities if any."""
+        return self._read(_STAGES["predicted"])
+
+    @cached_property
+    def mri(self) -> xr.DataArray | None:
+        """The input itself, from where the catalog says."""
+        return self._inputs.mri and _inputs.volume(self._inputs.mri)
+
+    @cached_property
+    def ct(self) -> xr.DataArray | None:
+        """The input itself, from where the catalog says."""
+        return self._inputs.ct and _inputs.volume(self._inputs.ct)
+
+    def why_missing(self, result: str) -> str:
+        """A sentence on why a result, such as "fit", is None; "" if it is there."""
+        if result in ("mri", "ct"):
+            return "" if getattr(self._inputs, result) else f"The catalog gives no `{result}`."
+        if result not in _STAGES:
+            raise InputError(f"Unknown result {result!r}. {suggestion(result, _STAGES)}")
+        stage = _STAGES[result]
+        entry = self._store.entries.get(stage)
+        if self._store.current(stage):
+            return ""
+        if entry is None or entry.state == "done":
+            return f"The {stage} stage has not been run yet; use `seeglab run`."
+        outcome = "was skipped" if entry.state == "skipped" else "failed"
+        return f"The {stage} stage {outcome}: {entry.reason.rstrip('.')}."
+
+
+class Study(Mapping[str, PatientResults]):
+    """Every patient of a catalog, by name."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        self._opened: dict[str, PatientResults] = {}
+
+    @property
+    def patients(self) -> list[str]:
+        return list(self._catalog.patients)
+
+    def __getitem__(self, name: str) -> PatientResults:
+        if name not in self._catalog.patients:
+            raise _UnknownPatient(f"No patient {name!r}. {suggestion(name, self.patients)}")
+        if name not in self._opened:
+            self._opened[name] = PatientResults(self._catalog, name)
+        return self._opened[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.patients)
+
+    def __len__(self) -> int:
+        return len(self.patients)
+
+    def __repr__(self) -> str:
+        return "\n".join([f"<study of {len(self)}>", *(f"  {p!r}" for p in self.values())])
+
+    @cached_property
+    def signals(self) -> xr.Dataset:
+        """`(patient, stimulation, contact, time)`, lazily; NaN where a patient has nothing.
+
+        Where the sampling rates differ it holds `brain` alone, at the lowest of them, since
+        resampling destroys an aliased artefact.
+        """
+        recordings = {name: self[name].recordings for name in self if self[name].recordings}
+        if not recordings:
+            raise InputError(f"{self._catalog.path}: no patient has separated signals yet.")
+        return join_patients(recordings)
+
+
+class _UnknownPatient(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+def open_study(catalog: PathLike | None = None) -> Study:
+    """Open the results that `seeglab run` has stored for a catalog; nothing is read until used.
+
+    With no `catalog`, it is the one that `seeglab lab` or `serve` was given, or else
+    `data_catalog.yaml` in the current folder or the one above.
+    """
+    if catalog is None:
+        nearby = [path for path in (Path(DEFAULT_NAME), Path("..", DEFAULT_NAME)) if path.exists()]
+        catalog = os.environ.get(CATALOG_VARIABLE) or next(iter(nearby), DEFAULT_NAME)
+    return Study(Catalog(catalog))

@@ -1,0 +1,51 @@
+"""Bring a patient's results up to date with the catalog."""
+
+from dataclasses import dataclass, field
+
+from seeglab._errors import InputError
+from seeglab.io._catalog import Catalog
+from seeglab.io._store import Store, text_digest
+from seeglab.study import _inputs
+from seeglab.study._check import check_files, check_patient
+from seeglab.study._export import export
+from seeglab.study._graph import Impossible, Say, Stage, collected_warnings, run_stages
+from seeglab.study._image_stages import image_stages
+from seeglab.study._model_stages import model_stages
+from seeglab.study._open import PatientResults
+from seeglab.study._signal_stages import signal_stages
+
+
+@dataclass
+class Outcome:
+    """What one run did for one patient."""
+
+    computed: list[str] = field(default_factory=list)
+    failed: list[str] = field(default_factory=list)
+
+
+def stages(catalog: Catalog, name: str) -> list[Stage | Impossible]:
+    """A patient's stages, each after those that it needs."""
+    patient, settings = catalog.patients[name], catalog.settings(name)
+    groups = (signal_stages, image_stages, model_stages)
+    return [stage for group in groups for stage in group(patient, settings)]
+
+
+def run_patient(catalog: Catalog, name: str, say: Say) -> Outcome:
+    """Run what has changed. Unusable inputs raise an `InputError` before anything is written."""
+    check_files(catalog, name)
+    store = Store(catalog.results / name)
+    patient = catalog.patients[name]
+    with collected_warnings():  # the stage that reads a file gives its warnings again
+        problems = check_patient(catalog, name)
+    if problems:
+        raise InputError("\n".join(problems))
+    with store.writing():
+        computed = run_stages(stages(catalog, name), store, say)
+        planted = [store.digest(path) for path in _inputs.files(patient.planted)]
+        outcomes = [vars(entry) for entry in store.entries.values()]
+        export(
+            PatientResults(catalog, name, store),
+            text_digest([outcomes, planted, patient.simulated]),
+        )
+    failed = [stage for stage, entry in store.entries.items() if entry.state == "failed"]
+    return Outcome(computed, failed)

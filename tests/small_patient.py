@@ -1,0 +1,41 @@
+"""A simulated patient that runs in seconds: a layered sphere, given as ready-made results."""
+
+from seeglab import head_model
+from seeglab._data import make_stimulations
+from seeglab.io._edf import write_edf
+from seeglab.io._electrodes import write_electrodes
+from seeglab.io._tables import write_table
+from seeglab.io._volumes import write_volume
+from seeglab.simulate._phantom import sphere_phantom
+from seeglab.simulate._recording import simulate_recording
+
+PLANTED = {"csf": 1.4, "grey": 0.33, "white": 0.2}
+PAIRS = [("A2", "A3"), ("A6", "A7"), ("B4", "B5"), ("A'1", "A'2"), ("A'7", "A'8"), ("B'5", "B'6")]
+
+CATALOG = """\
+patients:
+  sphere:
+    simulated: true
+    tissues: tissues.nii.gz
+    electrodes: electrodes.tsv
+    recordings: [day1.edf]
+    planted: planted.tsv
+"""
+
+
+def write_small_patient(folder):
+    """Write the files and their catalog; returns the catalog's path."""
+    tissues, contacts = sphere_phantom()
+    train = {"duration": 2.0, "frequency": 55.0, "current": 2e-4}
+    rows = [
+        train | {"onset": 3.0 + 8 * n, "anode": anode, "cathode": cathode}
+        for n, (anode, cathode) in enumerate(PAIRS)
+    ]
+    volts = head_model(tissues, contacts).potentials(make_stimulations(rows), PLANTED)
+    notes = [(r["onset"], 2.0, f"Stim {r['anode']}-{r['cathode']} 0.2mA 55Hz") for r in rows]
+    write_edf(folder / "day1.edf", simulate_recording(volts), notes)
+    write_volume(tissues, folder / "tissues.nii.gz")
+    write_electrodes(contacts, folder / "electrodes.tsv")
+    write_table(folder / "planted.tsv", ["tissue", "conductivity"], PLANTED.items())
+    (folder / "data_catalog.yaml").write_text(CATALOG)
+    return folder / "data_catalog.yaml"
