@@ -31,7 +31,7 @@ BLOOM = 2.0  # mm around metal within which a CT's values are not the tissue's
 def head_outline(image: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """All within the skin, cavities included."""
     blurred = smoothed(image, 0.7, spacing)
-    head = largest(ndimage.binary_opening(blurred > SKIN * threshold_otsu(blurred.ravel())))
+    head = ndimage.binary_opening(blurred > SKIN * threshold_otsu(blurred.ravel()))
     head = closed(head, CANAL, spacing)
     # The neck is cut open by the image's edge, so holes are filled slice by slice.
     for axis in range(3):
@@ -42,7 +42,7 @@ def head_outline(image: np.ndarray, spacing: np.ndarray) -> np.ndarray:
         for other in {0, 1, 2} - {axis}:
             enclosed[pieces.take([0, -1], other)] = False
         head |= enclosed[pieces]
-    return head
+    return largest(head)  # only now: an unbroken skull makes scalp and brain two pieces
 
 
 def layers_from_t1(
