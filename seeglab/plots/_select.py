@@ -1,0 +1,33 @@
+"""Choosing the part of a result that a plot shows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from seeglab import _names
+from seeglab._data import Labelled, one_patient
+from seeglab._errors import InputError, listed
+
+
+def one_stimulation(data: Labelled, stimulation: int) -> Labelled:
+    """One patient's one stimulation, by its number."""
+    data = one_patient(data)
+    known = data["stimulation"].values.tolist()
+    if stimulation not in known:
+        raise InputError(f"There is no stimulation {stimulation!r}; there are {listed(known)}.")
+    return data.sel(stimulation=stimulation)
+
+
+def on_contacts(values: xr.DataArray | None, names: Sequence[str]) -> np.ndarray:
+    """`values`, joined by name to `names` along the last axis; NaN where there is none."""
+    if values is None:
+        return np.full(len(names), np.nan)
+    found = _names.match(names, values["contact"].values.tolist())
+    known = values.reset_coords(drop=True).astype(float).transpose(..., "contact")
+    return known.reindex(contact=[found.get(name, name) for name in names]).values
+
+
+def along_shafts(names: Sequence[str]) -> list[str]:
+    """Contact names by shaft, then from the deepest outwards."""
+    return sorted(names, key=lambda name: (_names.split(name)[0], _names.split(name)[1] or 0))

@@ -1,0 +1,143 @@
+"""One look for every plot, in both of HoloViews' backends."""
+
+import re
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+import holoviews as hv
+import holoviews.plotting.bokeh
+import holoviews.plotting.mpl
+import numpy as np
+from holoviews.plotting.util import process_cmap
+
+from seeglab import _names
+
+INK, MUTED, FAINT, ACCENT = "#1f2933", "#6b7785", "#e4e8ec", "#0b6e8a"
+# From the palette of Okabe and Ito (2008), which survives colour blindness.
+BONE, PLANTED, STIMULATED = "#e69f00", "#d55e00", "#009e73"
+TISSUE_COLOURS = {
+    "scalp": "#cc79a7",
+    "skull": BONE,
+    "csf": "#56b4e9",
+    "grey": "#009e73",
+    "white": "#d8c92c",
+}
+DIVERGING = "RdBu_r"
+
+_DISTINCT = [
+    *("#1f6fb2", "#d9730d", "#1b8a6b", "#b8365f", "#6a4fb3", "#8a6d1d"),
+    *("#2a9fc4", "#c4452d", "#5c8f22", "#b455b0", "#27408b", "#8c564b"),
+    *process_cmap("glasbey_dark", provider="colorcet"),
+]
+
+
+def tissue_colour(tissue: str) -> str:
+    """A tissue's colour; a tissue of the user's own, such as a lesion, gets one from its name."""
+    return TISSUE_COLOURS.get(tissue) or _from_name(tissue)
+
+
+def shaft_colour(shaft: str) -> str:
+    """A shaft's colour. It follows from the name alone, so every view agrees."""
+    shaft = shaft.removeprefix(_names.PLACEHOLDER_PREFIX)
+    if re.fullmatch(r"[A-Z]'?", shaft):
+        # The palette's first colours differ most, and the first letters are the commonest names.
+        return _DISTINCT[2 * (ord(shaft[0]) - ord("A")) + len(shaft) - 1]
+    return _from_name(shaft)
+
+
+def contact_colours(contacts: Iterable[str]) -> list[str]:
+    """The colour of each contact's shaft."""
+    return [shaft_colour(_names.split(str(name))[0]) for name in contacts]
+
+
+def _from_name(name: str) -> str:
+    return _DISTINCT[zlib.crc32(name.encode()) % len(_DISTINCT)]
+
+
+def plain(text: object) -> str:
+    """Users' text for an axis or a label: both backends would read `$…$` as mathematics."""
+    return str(text).replace("$", "＄").replace("\\", "＼")
+
+
+def styled(
+    plot: Any,
+    *,
+    bokeh: dict[str, Any] | None = None,
+    mpl: dict[str, Any] | None = None,
+    **both: Any,
+) -> Any:
+    """`plot` with options for the browser, for matplotlib, and for both."""
+    for backend, own in (("bokeh", bokeh), ("matplotlib", mpl)):
+        if options := both | (own or {}):
+            plot = plot.opts(backend=backend, **options)
+    return plot
+
+
+def dots(plot: Any, size: float, hover: list[tuple[str, str]] | None = None, **both: Any) -> Any:
+    """Style points; `size` is a diameter in pixels."""
+    tips = {"hover_tooltips": hover} if hover else {}
+    return styled(plot, bokeh={"size": size} | tips, mpl={"s": 0.6 * size**2}, **both)
+
+
+def lines(plot: Any, width: float, **both: Any) -> Any:
+    """Style lines; `width` is in pixels."""
+    return styled(plot, bokeh={"line_width": width}, mpl={"linewidth": 0.75 * width}, **both)
+
+
+def words(plot: Any, colour: Any) -> Any:
+    """Style a `Labels` element."""
+    return styled(
+        plot,
+        bokeh={"text_color": colour, "text_font_size": "9pt", "text_font_style": "bold"},
+        mpl={"color": colour, "size": 9, "weight": "bold"},
+    )
+
+
+def framed(parts: list[Any], *, aspect: float | None, legend: bool = False, **both: Any) -> Any:
+    """Overlay `parts` on one pair of axes. An `aspect` of None keeps millimetres square."""
+    browser = {"toolbar": "above", "active_tools": [], "hooks": [_tidy_bokeh]}
+    browser |= {"default_tools": ["box_zoom", "pan", "save", "reset"], "shared_axes": False}
+    browser |= {"responsive": True, "height": 280} if aspect else {"data_aspect": 1}
+    paper: dict[str, Any] = {"aspect": aspect or "equal", "fig_inches": 4 * (aspect or 1) ** 0.75}
+    if legend:
+        browser |= {"legend_position": "top"}
+        paper |= {"legend_position": "top", "legend_opts": {"frameon": False}}
+    sizes = {"title": 10, "labels": 9, "ticks": 8, "legend": 8}
+    both = {"show_legend": legend, "fontsize": sizes, "framewise": True, "title": ""} | both
+    parts = [styled(part, axiswise=True, framewise=True) for part in parts]
+    return styled(hv.Overlay(parts), bokeh=browser, mpl=paper, axiswise=True, **both)
+
+
+def side_by_side(plots: list[Any]) -> Any:
+    """Plots in one row, each on its own axes."""
+    row = hv.Layout(plots).cols(len(plots))
+    return styled(row, mpl={"sublabel_format": "", "hspace": 0.3}, shared_axes=False, title="")
+
+
+def _tidy_bokeh(plot: Any, _: Any) -> None:
+    figure = plot.state
+    figure.toolbar.logo, figure.toolbar.autohide = None, True
+    figure.outline_line_color = None
+    for axis in figure.axis:
+        axis.update(axis_label_text_font_style="normal", minor_tick_line_color=None)
+        axis.update(axis_line_color=MUTED, major_tick_line_color=MUTED)
+    for legend in figure.legend:
+        legend.update(border_line_color=None, padding=0, margin=2, spacing=12)
+
+
+class SignedLog:
+    """A scale for potentials: linear near zero, logarithmic beyond, since they span decades."""
+
+    def __init__(self, volts: np.ndarray) -> None:
+        sizes = np.abs(volts[np.isfinite(volts) & (volts != 0)])
+        typical, most = (np.median(sizes), sizes.max()) if sizes.size else (1e-3, 1e-3)
+        first = int(np.floor(np.log10(typical)))
+        self.knee = 10.0**first / 2
+        decades = 10.0 ** np.arange(first, np.floor(np.log10(most)) + 1)
+        self.limit = float(self(most))
+        marks = [*-decades[::-1], 0.0, *decades]
+        self.ticks = [(float(self(v)), f"{v * 1e3:g}".replace("-", "−")) for v in marks]  # mV
+
+    def __call__(self, volts: Any) -> np.ndarray:
+        return np.arcsinh(np.asarray(volts, dtype=float) / self.knee)
