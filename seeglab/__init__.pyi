@@ -1,3 +1,4 @@
+from . import widgets as widgets
 from ._errors import InputError as InputError
 from ._errors import SeeglabWarning as SeeglabWarning
 from ._geometry import Transform as Transform

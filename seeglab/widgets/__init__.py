@@ -1,1 +1,5 @@
-"""Controls over the plots, shared by the notebooks and the apps."""
+"""ipywidgets over the plots, shared by the notebooks and the apps."""
+
+from seeglab.widgets._overview import overview
+
+__all__ = ["overview"]

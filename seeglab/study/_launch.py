@@ -1,0 +1,107 @@
+"""Starting JupyterLab for a researcher, and Voila for a collaborator."""
+
+import os
+import secrets
+import shutil
+import socket
+from pathlib import Path
+from urllib.parse import quote
+
+from traitlets.config import Config
+
+from seeglab._errors import InputError
+from seeglab.io._files import PathLike, existing, replacing
+
+HOST = "127.0.0.1"
+LAB_PORT, APP_PORT = 8888, 8866  # Jupyter's and Voila's usual ones
+IDLE = 120  # s that a kernel outlives its closed page; each holds some 300 MB
+
+_HERE = Path(__file__).resolve().parent
+
+
+def lab(catalog: PathLike, port: int | None = None) -> None:
+    """Run JupyterLab in the catalog's folder until stopped, on localhost and with a token."""
+    from jupyterlab.labapp import LabApp
+
+    folder = _prepare(catalog).parent
+    port = _free(port, LAB_PORT)
+    copy_notebooks(folder)
+    config = Config()
+    config.ServerApp.update(ip=HOST, port=port, port_retries=0, root_dir=str(folder))
+    config.ServerApp.allow_root = True  # containers often have no other user
+    config.LabApp.default_url = "/lab/tree/notebooks/00_overview.ipynb"
+    # These three would each call out of the machine.
+    config.LabApp.news_url = None
+    config.LabApp.check_for_updates_class = "jupyterlab.NeverCheckForUpdate"
+    config.LabApp.extension_manager = "readonly"
+    _announce("JupyterLab", port, config.LabApp.default_url)
+    LabApp.launch_instance(argv=[], config=config)
+
+
+def serve(catalog: PathLike, port: int | None = None) -> None:
+    """Run the app in standalone Voila until stopped, on localhost and with a token."""
+    from voila.app import Voila
+
+    _prepare(catalog)
+    port = _free(port, APP_PORT)
+    paths = [str(_HERE / "_jupyter"), os.environ.get("JUPYTER_PATH")]
+    os.environ["JUPYTER_PATH"] = os.pathsep.join(filter(None, paths))
+    config = Config()
+    config.Voila.update(ip=HOST, port=port, port_retries=0, auto_token=True, open_browser=False)
+    config.VoilaConfiguration.update(
+        template="seeglab",
+        allow_template_override="NO",
+        allow_theme_override="NO",
+        file_allowlist=[],
+        file_denylist=[".*"],
+    )
+    config.MappingKernelManager.update(cull_idle_timeout=IDLE, cull_interval=IDLE // 4)
+    _announce("The app", port, "/")
+    Voila.launch_instance(argv=[str(shipped("apps") / "overview.ipynb")], config=config)
+
+
+def shipped(name: str) -> Path:
+    """Our `notebooks` or `apps` folder: inside an installed package, or beside a checked-out one."""
+    installed = _HERE.parent / f"_{name}"
+    return installed if installed.is_dir() else _HERE.parents[1] / name
+
+
+def copy_notebooks(folder: Path) -> None:
+    """Copy into `folder` those notebooks and apps that it lacks, leaving the others as they are."""
+    for name in ("notebooks", "apps"):
+        for source in sorted(shipped(name).glob("*.ipynb")):
+            target = folder / name / source.name
+            try:
+                if not os.path.lexists(target):
+                    with replacing(target) as partial:
+                        shutil.copyfile(source, partial)
+            except OSError as error:
+                raise InputError(f"{target}: cannot be written ({error.strerror}).") from None
+
+
+def _prepare(catalog: PathLike) -> Path:
+    path = existing(catalog).absolute()
+    os.environ["SEEGLAB_CATALOG"] = str(path)
+    # Otherwise a user's own "python3" kernel, which may lack seeglab, would come first.
+    os.environ["JUPYTER_PREFER_ENV_PATH"] = "1"
+    os.environ["JUPYTER_TOKEN"] = os.environ.get("JUPYTER_TOKEN") or secrets.token_hex(24)
+    return path
+
+
+def _free(port: int | None, usual: int) -> int:
+    """`port` if it is free; with none asked for, the usual one, or else any."""
+    if port is not None and not 0 <= port <= 65535:
+        raise InputError(f"Port {port} does not exist; expected a number up to 65535.")
+    try:
+        with socket.create_server((HOST, usual if port is None else port)) as listener:
+            return listener.getsockname()[1]
+    except OSError as error:
+        if port is None:
+            return _free(0, usual)
+        cause = os.strerror(error.errno or 0)
+        raise InputError(f"Port {port} cannot be used ({cause}); choose another.") from None
+
+
+def _announce(what: str, port: int, path: str) -> None:
+    address = f"http://{HOST}:{port}{path}?token={quote(os.environ['JUPYTER_TOKEN'])}"
+    print(f"{what} is starting at {address}\nPress Ctrl+C to stop it.", flush=True)

@@ -1,0 +1,44 @@
+"""A HoloViews plot that redraws in place, in JupyterLab and in Voila alike."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import holoviews as hv
+import ipywidgets as widgets
+from bokeh.io import output_notebook
+from bokeh.resources import INLINE
+from IPython import get_ipython
+from jupyter_bokeh import BokehModel
+
+
+def load_bokeh() -> None:
+    """Put Bokeh's script in the running cell's output, so that no page asks a CDN for it."""
+    if get_ipython() is not None:
+        output_notebook(INLINE, hide_banner=True)
+
+
+class LivePlot(widgets.Box):
+    """Shows one plot after another, sending only what changed while their shape stays the same."""
+
+    def __init__(self, height: int) -> None:
+        super().__init__(layout={"height": f"{height}px", "overflow": "hidden"})
+        self._height = height
+        self._shape: Hashable = None
+        self._plot: Any = None
+
+    def draw(self, plot: hv.Overlay) -> None:
+        """Show `plot`, an overlay from `seeglab.plots`."""
+        plot = plot.opts(height=self._height, backend="bokeh")
+        shape = tuple(plot.keys())
+        if shape == self._shape:
+            self._pipe.send(plot)
+            return
+        renderer = hv.renderer("bokeh")
+        renderer.webgl = False  # several times slower than the canvas where there is no GPU
+        self._pipe: Any = hv.streams.Pipe(data=plot)
+        self._plot = renderer.get_plot(hv.DynamicMap(lambda data: data, streams=[self._pipe]))
+        old, view = self.children, BokehModel(self._plot.state)
+        view.layout.width = "100%"
+        self.children, self._shape = [view], shape
+        for widget in old:
+            widget.close()

@@ -1,0 +1,103 @@
+"""A page's furniture. Every text passes through `Text`, which escapes it."""
+
+import html
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.resources import files
+
+import ipywidgets as widgets
+
+from seeglab._errors import InputError
+
+_log = logging.getLogger(__name__)
+
+
+def asset(name: str) -> str:
+    """The text of a style sheet or script that ships with the widgets."""
+    return files("seeglab.widgets").joinpath(name).read_text(encoding="utf-8")
+
+
+def show(widget: widgets.DOMWidget, visible: bool) -> None:
+    """Show or hide a widget; hidden, it takes no room."""
+    widget.layout.display = None if visible else "none"
+
+
+class Text(widgets.HTML):
+    """Plain text in one of the style sheet's roles, hidden while empty."""
+
+    def __init__(self, role: str, text: str = "") -> None:
+        super().__init__()
+        self.add_class(f"seeglab-{role}")
+        self.say(text)
+
+    def say(self, text: str) -> None:
+        """Replace the text."""
+        # Jupyter typesets `$…$` in any widget, unless this class is on it.
+        self.value = f'<span class="tex2jax_ignore mathjax_ignore">{html.escape(text)}</span>'
+        show(self, bool(text))
+
+
+class Missing(Exception):
+    """A panel has nothing to draw; the message is the sentence that says why."""
+
+
+class Panel(widgets.VBox):
+    """A titled card whose content gives way to a sentence when it cannot be drawn."""
+
+    def __init__(self, name: str, title: str, content: Sequence[widgets.Widget]) -> None:
+        self.caption, self.note, self.error = Text("caption"), Text("note"), Text("error")
+        self.body = box("body", content)
+        head = box("head", [Text("title", title), self.caption])
+        super().__init__([head, self.note, self.error, self.body])
+        self.add_class("seeglab-panel").add_class(f"seeglab-{name}")
+
+    @contextmanager
+    def drawing(self) -> Iterator[None]:
+        """Dim the panel while a callback works. If that fails, no stale picture stays up."""
+        self.add_class("seeglab-busy")
+        note, drawn = "", False
+        with guard(self.error):
+            try:
+                yield
+                drawn = True
+            except Missing as missing:
+                note = str(missing)
+        self.note.say(note)
+        show(self.body, drawn)
+        if not drawn:
+            self.caption.say("")
+        self.remove_class("seeglab-busy")
+
+
+@contextmanager
+def guard(message: Text) -> Iterator[None]:
+    """Put a callback's error on the page; ipywidgets alone would hide it in a log."""
+    try:
+        yield
+    except InputError as error:
+        message.say(str(error))
+    except Exception as error:
+        _log.exception("A view failed.")
+        message.say(f"This could not be shown. {type(error).__name__}: {error}")
+    else:
+        message.say("")
+
+
+def box(role: str, children: Sequence[widgets.Widget]) -> widgets.Box:
+    """A container that the style sheet lays out."""
+    return widgets.Box(list(children)).add_class(f"seeglab-{role}")
+
+
+class Page(widgets.VBox):
+    """A bar with a title and controls, above a grid of panels."""
+
+    def __init__(
+        self, title: str, controls: Sequence[widgets.Widget], panels: Sequence[Panel]
+    ) -> None:
+        self.error = Text("error")
+        style = widgets.HTML(f"<style>{asset('_page.css')}</style>", layout={"display": "none"})
+        bar = box("bar", [Text("brand", "seeglab"), Text("heading", title), *controls])
+        footer = Text("footer", "For research, not for diagnosis.")
+        super().__init__([style, bar, self.error, box("grid", panels), footer])
+        self.add_class("seeglab-page")
