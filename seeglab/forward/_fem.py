@@ -85,7 +85,8 @@ class FiniteElements(HeadModel):
             fields = solver.solve(self._pair_loads(pairs[start : start + PAIRS_AT_ONCE]))
             # K ∂u/∂log σₜ = −σₜKₜu
             loads = [sigma[t] * (self._stiffness[t] @ u) for u in fields for t in free]
-            changes = solver.solve(np.array(loads, np.float32)).reshape(len(fields), len(free), -1)
+            changes = solver.solve(np.array(loads, np.float32).reshape(-1, self.unknowns))
+            changes = changes.reshape(len(fields), len(free), self.unknowns)
             for u, change in zip(fields, changes, strict=True):
                 basis = np.column_stack([u, *change]).astype(float)
                 stiffness.append([basis.T @ (matrix @ basis) for matrix in self._stiffness])
