@@ -24,21 +24,26 @@ class Stage(NamedTuple):
     samples: int
     first_step: float  # mm
     last_step: float  # mm
+    rotates: bool = True
 
 
 COARSE = Stage(4.0, 8_000, 4.0, 0.2)
 MEDIUM = Stage(2.0, 40_000, 1.0, 0.05)
 FINE = Stage(1.0, 200_000, 0.25, 0.01)
-CHECK = Stage(MEDIUM.spacing, 10_000, 2.0, 0.1)
+# An eighth of a skull is nearly a cap of a sphere, whose rotation is too loose to test.
+CHECK = Stage(MEDIUM.spacing, 10_000, 2.0, 0.15, rotates=False)
 
 STARTS = 6  # rough poses that are refined; they surround the best one on the grid of rotations
 BINS = 32
 MAX_ITERATIONS = 80
 HEAD_RADIUS = 70.0  # mm; in this unit, a radian moves the head as far as a unit shift does
 
-DRIFT_SCALE = 3.0  # mm; a part of the head that drifts this far counts half towards the score
-GOOD_SCORE = 0.7
-USABLE_SCORE = 0.3
+PUSH = 6.0  # mm; each part starts this far off, so that one with nothing to match stays off
+DRIFT_SCALE = 3.0  # mm of drift that halve the score
+CREEP = 2.0  # mm; blur spreads bone inwards, and all parts follow it alike by up to this much
+GOOD_SCORE = 0.7  # a drift of 2 mm; right poses drift about 1 mm even on 5 mm slices
+USABLE_SCORE = 0.3  # a drift of 4.6 mm; the heads of two people drift further
+MIRROR_RATIO = 1.02  # of mutual information; above the sampling noise of a symmetric head
 
 
 def register(moving: xr.DataArray, fixed: xr.DataArray) -> Transform:
@@ -49,7 +54,8 @@ def register(moving: xr.DataArray, fixed: xr.DataArray) -> Transform:
 
     Each eighth of the head is then registered again by itself. `attrs["drift"]` is the median
     distance they move, in mm, and `attrs["score"]` runs from 1, where all stay put, to 0.
-    A poor score warns, and a hopeless one raises an `InputError`.
+    A poor score warns, and a hopeless one raises an `InputError`. It also warns if the images
+    fit better with one of them mirrored.
     """
     fine = [
         coarsen(prepare(volume, role), FINE.spacing)
@@ -63,13 +69,17 @@ def register(moving: xr.DataArray, fixed: xr.DataArray) -> Transform:
         for start in track(rough_poses(coarse[0], coarse[1], STARTS), "Refining poses")
     ]
     matrix, _ = max(tries, key=lambda found: found[1])
-    matrix, _ = _refine(medium[0], medium[1], matrix, MEDIUM)
-    matrix, _ = _refine(fine[0], fine[1], matrix, FINE)
+    matrix, information = _refine(medium[0], medium[1], matrix, MEDIUM)
 
-    drifts = _drifts(medium[0], medium[1], matrix, head)
-    score = float(np.mean(1 / (1 + (drifts / DRIFT_SCALE) ** 2)))
-    drift = float(np.median(drifts))
+    drift = float(np.median(_drifts(medium[0], medium[1], matrix, head)))
+    score = 1 / (1 + (drift / DRIFT_SCALE) ** 2)
     _judge(score)
+    # A head is so nearly symmetric that a mirrored image can score well, with sides swapped.
+    mirror = from_matvec(np.diag([-1.0, 1, 1]), [2 * head[:, 0].mean(), 0, 0])
+    mirrored, _ = _refine(coarse[0], coarse[1], mirror @ matrix, COARSE)
+    _judge_mirror(_refine(medium[0], medium[1], mirrored, MEDIUM)[1] / information)
+
+    matrix, _ = _refine(fine[0], fine[1], matrix, FINE)
     attrs = provenance("mutual-information", "mm", bins=BINS, spacing=FINE.spacing, starts=STARTS)
     attrs |= {"score": round(score, 3), "drift": round(drift, 2)}
     return Transform(matrix, moving.attrs.get("frame"), fixed.attrs.get("frame"), attrs)
@@ -85,6 +95,14 @@ def _judge(score: float) -> None:
         raise InputError(f"The registration failed: {why}")
     if score < GOOD_SCORE:
         warn(f"The registration is doubtful, so look at the overlay: {why}")
+
+
+def _judge_mirror(ratio: float) -> None:
+    if ratio > MIRROR_RATIO:
+        warn(
+            f"Left and right may be swapped: mirrored, the images share {ratio - 1:.0%} more "
+            "information. Check the orientation in both headers before trusting any side."
+        )
 
 
 def _refine(
@@ -111,6 +129,7 @@ def _refine(
         relaxationFactor=0.7,
         gradientMagnitudeTolerance=1e-8,
     )
+    method.SetOptimizerWeights([float(stage.rotates)] * 3 + [1.0] * 3)
     method.SetInitialTransform(correction, inPlace=True)
     try:
         method.Execute(_itk(fixed, to_itk), _itk(moving, to_itk @ start))
@@ -144,21 +163,22 @@ def _drifts(moving: Image, fixed: Image, matrix: np.ndarray, head: np.ndarray) -
     """
     in_moving = apply_affine(np.linalg.inv(matrix @ moving.affine), head)
     head = head[((in_moving >= 0) & (in_moving < moving.data.shape)).all(axis=1)]
-    drifts = np.full(8, HEAD_RADIUS)  # a part that cannot be registered counts as lost
+    shifts = np.full((8, 3), HEAD_RADIUS)  # a part that cannot be registered counts as lost
     if not len(head):
-        return drifts
-    voxels = apply_affine(np.linalg.inv(fixed.affine), head)
-    middle = np.ceil(np.median(voxels, axis=0)).astype(int)
-    for index, upper in enumerate(itertools.product((False, True), repeat=3)):
+        return np.linalg.norm(shifts, axis=1)
+    middle = np.median(apply_affine(np.linalg.inv(fixed.affine), head), axis=0).astype(int)
+    sides = np.array(list(itertools.product((-1, 1), repeat=3)))
+    outward = sides @ (fixed.affine[:3, :3] / voxel_sizes(fixed.affine)).T / np.sqrt(3)
+    for index, upper in enumerate(sides > 0):
         first, end = np.where(upper, middle, 0), np.where(upper, fixed.data.shape, middle)
-        points = head[((voxels >= middle) == upper).all(axis=1)]
-        if not len(points) or (end <= first).any():
+        if (end <= first).any():
             continue
         part = Image(
             fixed.data[tuple(map(slice, first, end))], fixed.affine @ from_matvec(np.eye(3), first)
         )
-        alone, information = _refine(moving, part, matrix, CHECK)
+        pushed = from_matvec(np.eye(3), PUSH * outward[index]) @ matrix
+        alone, information = _refine(moving, part, pushed, CHECK)
         if information > 0:
-            moved = apply_affine(alone @ np.linalg.inv(matrix), points)
-            drifts[index] = np.linalg.norm(moved - points, axis=1).mean()
-    return drifts
+            shifts[index] = (alone - matrix)[:3, 3]
+    creep = np.clip(np.median((shifts * outward).sum(axis=1)), -CREEP, CREEP)
+    return np.linalg.norm(shifts - creep * outward, axis=1)
