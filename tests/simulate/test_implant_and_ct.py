@@ -82,7 +82,7 @@ def test_the_ct_is_in_hounsfield_units_in_a_world_of_its_own(tissues):
     assert at([[0, 0, 0.865 * RADIUS]]) > 1000
     assert abs(at([[0, 0, -12]])) < 80
     assert at([[0, 0, SHELLS[SCALP] * RADIUS + 2.5]]) < -900
-    assert at([shafts[0].at(shafts[0].length + 12)]) == ct.values.max() == 2000  # a bolt, in the air
+    assert at([shafts[0].at(shafts[0].length + 12)]) == ct.values.max() == 2000  # a bolt
     assert ct_to_mri.source == ct.attrs["frame"] != tissues.attrs["frame"] == ct_to_mri.target
 
 
