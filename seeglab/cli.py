@@ -7,9 +7,13 @@ import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from seeglab import __version__
 from seeglab._errors import InputError, SeeglabWarning
+
+if TYPE_CHECKING:
+    from seeglab.io._catalog import Catalog
 
 CATALOG = "data_catalog.yaml"
 FAILED, INTERRUPTED = 1, 130
@@ -45,8 +49,7 @@ def _parser() -> argparse.ArgumentParser:
         if command is not _demo:
             sub.add_argument("catalog", nargs="?", default=CATALOG, help="default: %(default)s")
         if command in (_lab, _serve):
-            default = 8888 if command is _lab else 8866
-            sub.add_argument("--port", type=int, default=default, help="default: %(default)s")
+            sub.add_argument("--port", type=int, help="default: the usual one, or any that is free")
     return parser
 
 
@@ -64,10 +67,9 @@ def _demo() -> int:
 
 def _check(catalog: str) -> int:
     """validate a catalog and open its files, without computing anything"""
-    from seeglab.io._catalog import Catalog
     from seeglab.study._check import check_patient
 
-    opened, status = Catalog(catalog), 0
+    opened, status = _opened(catalog), 0
     for name in opened.patients:
         problems = check_patient(opened, name)
         for problem in problems:
@@ -80,10 +82,9 @@ def _check(catalog: str) -> int:
 
 def _run(catalog: str) -> int:
     """run every stage that the inputs allow and that has changed"""
-    from seeglab.io._catalog import Catalog
     from seeglab.study._run import run_patient
 
-    opened, status = Catalog(catalog), 0
+    opened, status = _opened(catalog), 0
     for name, patient in opened.patients.items():
         _say(f"{name} (simulated)" if patient.simulated else name)
         try:
@@ -99,18 +100,24 @@ def _run(catalog: str) -> int:
     return status
 
 
-def _lab(catalog: str, port: int) -> int:
+def _lab(catalog: str, port: int | None) -> None:
     """open the notebooks in JupyterLab"""
     from seeglab.study._launch import lab
 
-    return lab(Path(catalog), port)
+    lab(_opened(catalog).path, port)
 
 
-def _serve(catalog: str, port: int) -> int:
+def _serve(catalog: str, port: int | None) -> None:
     """serve the read-only apps on this machine"""
     from seeglab.study._launch import serve
 
-    return serve(Path(catalog), port)
+    serve(_opened(catalog).path, port)
+
+
+def _opened(catalog: str) -> "Catalog":
+    from seeglab.io._catalog import Catalog
+
+    return Catalog(catalog)
 
 
 def _shortest(path: str | Path) -> str:

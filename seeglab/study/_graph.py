@@ -33,6 +33,10 @@ class Results:
             raise KeyError(name)
         return self._store.read(name)
 
+    def get(self, name: str) -> Any:
+        """A result that the stage can do without; None if there is none."""
+        return self[name] if name in self else None
+
 
 @dataclass
 class Stage:

@@ -33,8 +33,7 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
         return seeglab.fit_conductivity(model(results), measured, **settings["fit_conductivity"])
 
     def predict(results: Results) -> xr.DataArray:
-        conductivity = results["fit"] if "fit" in results else None
-        volts = model(results).potentials(_inputs.stimulations(patient), conductivity)
+        volts = model(results).potentials(_inputs.stimulations(patient), results.get("fit"))
         return volts.assign_attrs(calibrated="fit" in results)
 
     head = {"head_model": settings["head_model"]}

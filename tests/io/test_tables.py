@@ -1,0 +1,58 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from seeglab import InputError
+from seeglab.io._tables import read_table, write_table
+
+CLEAN = "name\tx\ty\nÄ'1\t-30.272\t0.5\nB2\t12.125\tn/a\n"
+
+
+def contents(path):
+    table = read_table(path)
+    return [(r["name"], table.number(r, "x"), str(table.number(r, "y"))) for r in table.rows]
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        CLEAN.encode(),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
+        CLEAN.replace("\n", "\r").encode(),
+        CLEAN.replace("\t", ", ").encode(),
+        CLEAN.replace("\t", "   ").encode(),
+        CLEAN.replace("\t", ";").replace(".", ",").encode(),
+        CLEAN.replace(".", ",").replace("-", "−").encode(),
+        ("Implant 3\t\t\n\n" + CLEAN.replace("name", " Name ") + "\t\t\n").encode(),
+        ("sep=;\n" + CLEAN.replace("\t", ";")).encode(),
+    ],
+)
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path, raw):
+    (tmp_path / "t.tsv").write_bytes(raw)
+    assert contents(tmp_path / "t.tsv") == [("Ä'1", -30.272, "0.5"), ("B2", 12.125, "nan")]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "empty"),
+        ("name\tx\ty\nA1\t1,250\t0.5\n", r"line 2: x is '1,250'.*thousands"),
+        ("name\tx\ty\nA1\t1\t2\nA2\tten\t2\n", "line 3: x is 'ten'"),
+        ("name\tx\tx\nA1\t1\t2\n", "two columns are named x"),
+        ("name,x,y\nA1,1,2\nA2,1,2\nA3,1,5,2\n", "line 4: 4 cells"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named(tmp_path, text, message):
+    (tmp_path / "t.tsv").write_text(text)
+    with pytest.raises(InputError, match=f"t.tsv.*{message}"):
+        contents(tmp_path / "t.tsv")
+
+
+@given(st.from_regex(r'[=+@"A][A-Z0-9"(),;]{1,8}', fullmatch=True), st.floats(-1e5, 1e5))
+def test_written_cells_come_back_and_are_no_formulas(tmp_path_factory, text, value):
+    path = tmp_path_factory.mktemp("table") / "t.tsv"
+    write_table(path, ["name", "x"], [[text, value]])
+    assert path.read_text().split("\n")[1].lstrip('"')[0] not in "=+@"
+    table = read_table(path)
+    assert table.rows[0]["name"] == text
+    assert table.number(table.rows[0], "x") == pytest.approx(value, rel=1e-8)

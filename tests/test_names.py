@@ -1,0 +1,48 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from seeglab import _names
+
+shafts = st.from_regex(r"[A-Z]{1,4}[0-9]?'?", fullmatch=True)
+
+
+@pytest.mark.parametrize("text", ["A'1", "A’1", "a'01", "EEG A'1-Ref", "POL A'1", "A′ 1", "A1'"])
+def test_every_spelling_is_one_contact(text):
+    assert _names.canonical(text) == "A'1"
+
+
+def test_what_differs_stays_apart():
+    spelt = [_names.canonical(text) for text in ("A1", "A'1", "A11", "A1 1", "scalp A1", "AP1")]
+    assert len(set(spelt)) == len(spelt)
+
+
+@given(shafts, st.integers(0, 999))
+def test_a_name_splits_into_what_was_joined(shaft, number):
+    assert _names.split(_names.join(shaft, number)) == (shaft, number)
+
+
+@given(st.text(alphabet="AaPp'’ -_019EGRefµ<>", max_size=12))
+def test_a_canonical_name_is_its_own_spelling(text):
+    name = _names.canonical(text)
+    assert _names.canonical(name) == name
+
+
+@pytest.mark.parametrize(
+    ("names", "known", "expected"),
+    [
+        (["AP1"], ["A'1", "A1"], {"AP1": "A'1"}),
+        (["A'1"], ["AP1"], {"A'1": "AP1"}),
+        (["AP1"], ["A'1", "AP2"], {}),
+        (["AP1", "A'2"], ["A'1", "A'2"], {"A'2": "A'2"}),
+        (["A1"], ["A'1"], {}),
+    ],
+)
+def test_p_is_a_prime_only_where_nothing_else_fits(names, known, expected):
+    assert _names.match(names, known) == expected
+
+
+def test_placeholders_are_distinct_and_recognised():
+    shafts = [_names.placeholder(index) for index in range(800)]
+    assert len(set(shafts)) == len(shafts)
+    assert all(_names.is_placeholder(_names.canonical(f"{shaft}1")) for shaft in shafts)
