@@ -66,6 +66,7 @@ def patient(name="p01", simulated=True, without=()):
     return SimpleNamespace(
         **stages | dict.fromkeys(without),
         name=name,
+        recordings=[] if "parts" in without else [stages["parts"]],
         simulated=simulated,
         why_missing=lambda stage: f"{name} has no {stage}.",
     )

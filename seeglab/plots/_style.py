@@ -118,7 +118,7 @@ def side_by_side(plots: list[Any]) -> Any:
 def _tidy_bokeh(plot: Any, _: Any) -> None:
     figure = plot.state
     figure.toolbar.logo, figure.toolbar.autohide = None, True
-    figure.outline_line_color = None
+    figure.outline_line_color, figure.toolbar_inner = None, True
     for axis in figure.axis:
         axis.update(axis_label_text_font_style="normal", minor_tick_line_color=None)
         axis.update(axis_line_color=MUTED, major_tick_line_color=MUTED)

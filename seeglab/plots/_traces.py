@@ -34,8 +34,8 @@ def pick_traces(
         power = np.nansum(np.square(artefact, dtype=float), axis=1)
         pair = _names.match([str(epoch[end].values) for end in ("anode", "cathode")], names)
         power[np.isin(names, list(pair.values()))] = -1
-        if "saturated" in epoch and epoch["saturated"].dims == ("contact",):
-            power[epoch["saturated"].values.astype(bool)] = -1
+        if "usable" in epoch:
+            power[epoch["usable"].values != 1] = -1
         contacts = along_shafts([names[i] for i in np.argsort(-power)[:ROWS]])
     wanted = [name if name in names else _names.canonical(name) for name in contacts]
     found = _names.match(wanted, names)

@@ -52,6 +52,7 @@ def serve(catalog: PathLike, port: int | None = None) -> None:
         template="seeglab",
         allow_template_override="NO",
         allow_theme_override="NO",
+        extension_denylist=["@pyviz/jupyterlab_pyviz"],  # needs JupyterLab; fails in Voila
         file_allowlist=[],
         file_denylist=[".*"],
     )
@@ -61,7 +62,7 @@ def serve(catalog: PathLike, port: int | None = None) -> None:
 
 
 def shipped(name: str) -> Path:
-    """Our `notebooks` or `apps` folder: inside an installed package, or beside a checked-out one."""
+    """Our `notebooks` or `apps` folder: in an installed package, or beside a checked-out one."""
     installed = _HERE.parent / f"_{name}"
     return installed if installed.is_dir() else _HERE.parents[1] / name
 

@@ -5,16 +5,18 @@ from typing import Any
 
 import holoviews as hv
 import ipywidgets as widgets
-from bokeh.io import output_notebook
-from bokeh.resources import INLINE
+from bokeh.resources import Resources
 from IPython import get_ipython
+from IPython.display import HTML, display
 from jupyter_bokeh import BokehModel
 
 
 def load_bokeh() -> None:
     """Put Bokeh's script in the running cell's output, so that no page asks a CDN for it."""
     if get_ipython() is not None:
-        output_notebook(INLINE, hide_banner=True)
+        # Only the core: Bokeh's own loader also asks the server for Panel's files, and stalls.
+        script = "\n".join(Resources(mode="inline", components=["bokeh"]).js_raw)
+        display(HTML(f"<script>{script}</script>"))
 
 
 class LivePlot(widgets.Box):

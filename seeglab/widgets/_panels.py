@@ -24,7 +24,7 @@ def needed(patient: Any, stage: str) -> Any:
 
 def stimulations(patient: Any) -> xr.Dataset | xr.DataArray | None:
     """The first of a patient's results that lists stimulations."""
-    results = (getattr(patient, stage) for stage in ("parts", "measured", "predicted"))
+    results = (getattr(patient, stage) for stage in ("measured", "predicted", "parts"))
     return next((result for result in results if result is not None), None)
 
 
@@ -42,9 +42,10 @@ class TracesPanel(Panel):
 
     def update(self, patient: Any, stimulation: int | None) -> None:
         with self.drawing():
-            parts = needed(patient, "parts")
-            if stimulation is None:
-                raise Missing("The recordings hold no stimulation.")
+            # Recordings may differ in rate, and then there is no one `parts` for them all.
+            parts = next((one for one in patient.recordings if holds(one, stimulation)), None)
+            if parts is None or stimulation is None:
+                raise Missing(patient.why_missing("parts") or "This stimulation has no traces.")
             epoch = pick_traces(parts, stimulation)
             for part, plot in self._plots.items():
                 plot.draw(trace_stack(epoch, part))
@@ -87,7 +88,7 @@ class PotentialsPanel(Panel):
     """Measured against modelled potentials, or whichever of the two there is."""
 
     def __init__(self) -> None:
-        self._plot = LivePlot(240)
+        self._plot = LivePlot(250)
         super().__init__("potentials", "Measured and modelled potentials", [self._plot])
 
     def update(self, patient: Any, stimulation: int | None) -> None:
@@ -122,7 +123,7 @@ class ConductivityPanel(Panel):
     """The fitted conductivities."""
 
     def __init__(self) -> None:
-        self._plot, self._patient = LivePlot(240), None
+        self._plot, self._patient = LivePlot(250), None
         super().__init__("conductivity", "Conductivities", [self._plot])
 
     def update(self, patient: Any, stimulation: int | None) -> None:

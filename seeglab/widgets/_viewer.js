@@ -92,7 +92,7 @@ function colourBar(pen, { colours, ticks }, width, height) {
 function compass(pen, axes, x, y) {
   SIDES.forEach((ends, axis) => {
     const dx = axes[0][axis], dy = -axes[1][axis];
-    if (Math.hypot(dx, dy) < 0.4) return;
+    if (Math.hypot(dx, dy) < 0.55) return;
     Object.assign(pen, { strokeStyle: MUTED, lineWidth: 1 });
     pen.beginPath();
     pen.moveTo(x - 15 * dx, y - 15 * dy);
