@@ -65,7 +65,13 @@ def open_edf(path: Path) -> Source:
             fields["label"], fields["unit"], samples, low, high, steps, strict=True
         )
     ]
-    records = _Records(path.resolve(), offset, length, edges, gain, low - gain * digital_low, runs)
+    kept = np.flatnonzero([channel.label != NOTES_LABEL for channel in channels])
+    columns = np.column_stack([edges[:-1], edges[1:]])[kept]
+    zero = low - gain * digital_low
+    records = _Records(
+        path.resolve(), offset, int(edges[-1]), length, columns, gain[kept], zero[kept], runs
+    )
+    channels = [channels[index] for index in kept]
     return Source(channels, runs[-1].time + runs[-1].records * length, notes, records.read)
 
 
@@ -137,14 +143,15 @@ class _Records:
 
     path: Path
     offset: int
-    length: float
-    edges: np.ndarray
+    width: int  # samples in a record
+    length: float  # s
+    columns: np.ndarray  # (channel, 2): where in a record each channel starts and stops
     gain: np.ndarray
     zero: np.ndarray
     runs: list[_Run]
 
     def read(self, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
-        each, width = int(np.diff(self.edges)[channels[0]]), int(self.edges[-1])
+        each, width = int(np.ptp(self.columns[channels[0]])), self.width
         values = np.full((len(channels), stop - start), np.nan, np.float32)
         for run in self.runs:
             origin = round(run.time / self.length * each)
@@ -158,7 +165,7 @@ class _Records:
             if digital.size < size:
                 raise InputError(f"{self.path}: the file was cut short after it was opened.")
             for row, channel in zip(values, channels, strict=True):
-                own = digital.reshape(-1, width)[:, self.edges[channel] : self.edges[channel + 1]]
+                own = digital.reshape(-1, width)[:, slice(*self.columns[channel])]
                 own = own.ravel()[lead : lead + last - first]
                 row[first - start : last - start] = own * self.gain[channel] + self.zero[channel]
         return values

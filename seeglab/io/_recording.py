@@ -15,7 +15,7 @@ from seeglab._errors import InputError, listed, warn
 from seeglab.io._edf import open_edf
 from seeglab.io._events import read_stimulations
 from seeglab.io._files import PathLike, existing
-from seeglab.io._notes import stimulations_in
+from seeglab.io._notes import pair, stimulations_in
 from seeglab.io._source import Channel, Source, lazy_voltage
 
 #: File ending to reader.
@@ -74,7 +74,8 @@ def _contacts(channels: list[Channel], path: Path) -> dict[str, int]:
         f"which are not sampled at {rate:g} Hz": lambda i: channels[i].rate != rate,
         "which share one name": lambda i: copies[names[i]] > 1,
     }
-    reasons = []
+    bipolar = [name for name in names if (ends := pair(name)) and not ends[2].strip()]
+    reasons = [f"left out {listed(bipolar)}, which are bipolar"] if bipolar else []
     for fault, applies in faults.items():
         if faulty := [found.pop(index) for index in list(found) if applies(index)]:
             reasons.append(f"left out {listed(faulty)}, {fault}")
@@ -82,7 +83,7 @@ def _contacts(channels: list[Channel], path: Path) -> dict[str, int]:
         labels = listed(channel.label for channel in channels)
         raise InputError(
             f"{path}: no channel is a usable contact ({'; '.join(reasons) or f'found {labels}'}). "
-            "Expected referential channels named like A'1; bipolar channels cannot be read."
+            "Expected referential channels named like A'1."
         )
     for reason in reasons:
         warn(f"{path.name}: {reason}.")

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from seeglab.signals._baseline import fit_baseline
 from seeglab.signals._epoch import SHORTEST_REST, Epoch, NoTrain, Split, whiten, whitener
-from seeglab.signals._pulses import RATES, find_rate, find_train
+from seeglab.signals._pulses import RATES, between_pulses, find_rate, find_train
 
 BAND = 6.0  # sampling rates; no amplifier passes harmonics above this
 MAX_HARMONICS = 250  # bounds the cost for slow trains and fast sampling
@@ -18,6 +18,7 @@ SHORTEST_TRAIN = 2.0  # s; what is trusted to hold pulses where no duration is n
 MAINS = (50.0, 60.0)  # Hz
 MIN_PERIODIC = 0.5  # share of the strongest component's power that a train explains
 MIN_CONTRAST = 2.0  # that component's power in a train over its power outside
+REST_WEIGHT = 0.3  # against 1 for a whitened sample: it rules only where the data say little
 RATE_STEPS = 6  # Gauss-Newton steps at most; two or three suffice
 PHASE_PRECISION = 1e-4  # samples of drift over the train at which the rate is settled
 
@@ -102,9 +103,14 @@ def _fit_waveform(
     for _ in range(RATE_STEPS):
         # Whitening only scales and delays a sinusoid, so the basis needs no filtering.
         response = np.polyval(taps[::-1], np.exp(-2j * np.pi * orders * pulse_rate / rate))
-        waves = _waves(time[train] * pulse_rate, len(orders)) * response
+        cycles = time[train] * pulse_rate
+        waves = _waves(cycles, len(orders))
+        # A harmonic that aliases to a few Hz would soak up the baseline and slow brain waves, were
+        # the waveform not held near zero while it waits for the next pulse.
+        resting = waves[between_pulses(target, cycles)]
+        waves *= response
         design = waves.view(float)
-        gram = design.T @ design
+        gram = design.T @ design + REST_WEIGHT * resting.view(float).T @ resting.view(float)
         # The ridge settles harmonics that alias onto each other or onto zero.
         gram[np.diag_indices_from(gram)] += np.trace(gram) / len(gram) * 1e-4
         lower = linalg.cholesky(gram, lower=True)

@@ -59,11 +59,11 @@ def _signed_scale(one: xr.Dataset) -> float:
     train = (time >= float(one["train_start"])) & (time <= float(one["train_stop"]))
     source, cycles = one["source"].values[train].astype(float), time[train] * float(one.pulse_rate)
     period = sampling_rate(one) / float(one["pulse_rate"])
-    size = float(np.sqrt(np.mean(source**2) * period))
     # Folded on the true period, the samples trace the pulse far more finely than the sampling.
     phase = (cycles - pulse_phase(source, cycles) + 0.5) % 1
     order = np.argsort(phase)
     folded = source[order]
+    size = float(np.sqrt(np.trapezoid(folded**2, phase[order]) * period))
     leading = np.sign(folded[np.argmax(np.abs(folded) >= LEADING * np.abs(folded).max())])
     if np.diff(phase[order]).max() * period <= PHASE_GAP:
         return size * leading
@@ -71,7 +71,7 @@ def _signed_scale(one: xr.Dataset) -> float:
         f"{label(one)} keeps step with the sampling, which hides its pulse's shape. Its pattern "
         "holds, but its scale may differ from the others' and its sign rests on the noted anode."
     )
-    return size * (_anode_side(one) or leading)
+    return float(np.sqrt(np.mean(source**2) * period)) * (_anode_side(one) or leading)
 
 
 def _anode_side(one: xr.Dataset) -> float:

@@ -9,6 +9,8 @@ RATE_TOLERANCE = 0.03  # how far a stimulator may be from its noted rate
 GUESS_TOLERANCE = 0.12  # the same for a guessed rate: over half a sample in a period of five
 RATES = (5.0, 200.0)  # Hz; slower trains hold too few pulses to resolve an aliased waveform
 COMB_BAND = 1.5  # sampling rates; the harmonics that the search for the rate adds up
+WAITING = (0.1, 0.6)  # cycles before a pulse's centre, where the last pulse may have died away
+PHASE_BINS = 24  # a few for each sample of a usual cycle
 PADDING = 16  # spectrum bins for each that the train's length resolves
 
 
@@ -23,7 +25,13 @@ def find_rate(trace: np.ndarray, rate: float, noted: float) -> float:
     step = 2 * rate / (size * orders[-1])
     candidates = np.arange(centre * (1 - tolerance), centre * (1 + tolerance), step)
     bins = np.rint(np.outer(candidates, orders) * size / rate).astype(int) % size
-    return float(candidates[spectrum[bins].sum(axis=1).argmax()])
+    best = spectrum[bins].sum(axis=1).argmax()
+    # A fraction of the true rate fits as well, but then only every m-th harmonic holds anything.
+    power = spectrum[bins[best]] ** 2
+    multiples = [
+        m for m in range(1, len(orders) // 2) if power[m - 1 :: m].sum() > 0.9 * power.sum()
+    ]
+    return float(candidates[best] * max(multiples, default=1))
 
 
 def _guess_rate(trace: np.ndarray, rate: float) -> float:
@@ -40,6 +48,15 @@ def _guess_rate(trace: np.ndarray, rate: float) -> float:
 def pulse_phase(waveform: np.ndarray, cycles: np.ndarray) -> float:
     """The centre of the waveform's energy, as a fraction of its cycle."""
     return float(np.angle(np.sum(waveform**2 * np.exp(2j * np.pi * cycles))) / (2 * np.pi))
+
+
+def between_pulses(trace: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """A mask of the samples in the quieter half of the wait for each pulse."""
+    wait = (pulse_phase(trace, cycles) - cycles) % 1
+    waiting = (wait > WAITING[0]) & (wait < WAITING[1])
+    bins = (wait * PHASE_BINS).astype(int)
+    power = np.bincount(bins, trace**2)[bins] / np.bincount(bins)[bins]
+    return waiting & (power <= np.median(power[waiting] if waiting.any() else power))
 
 
 def find_train(trace: np.ndarray, waveform: np.ndarray, cycles: np.ndarray) -> slice:

@@ -39,7 +39,7 @@ _STORED = {
 
 
 def separate(signals: xr.Dataset, method: str = "harmonic") -> xr.Dataset:
-    """Split `voltage` into `brain + artefact + baseline` `(patient, stimulation, contact, time)`, V.
+    """`voltage` as `brain + artefact + baseline` `(patient, stimulation, contact, time)` in V.
 
     "harmonic" regresses on the harmonics of the pulse rate, with one waveform for all contacts.
     The pulses are also given as `mixing` (contact), with `mixing_error`, times `source` (time);
@@ -112,7 +112,9 @@ def _separate_one(
     noted = float(one["duration"]), float(one["frequency"])
     split = method(Epoch(values, usable, time[span], sampling_rate(one), *noted))
     into["artefact"][usable, span] = split.artefact[usable]
-    into["artefact"][:, span][~usable, split.train] = values[~usable, split.train]
+    # The pair is cut off from the amplifier at the onset, which may be before the first pulse.
+    lost = slice(min(split.train.start, int(np.searchsorted(time[span], 0))), split.train.stop)
+    into["artefact"][:, span][~usable, lost] = values[~usable, lost]
     into["baseline"][usable, span] = split.baseline[usable]
     into["source"][span] = split.source
     into["mixing"][usable] = split.mixing[usable]
