@@ -47,7 +47,7 @@ def fit_baseline(
         return float(np.log(unexplained(log_times)).sum())
 
     bounds = np.log([DECAY, RISE])
-    starts = np.array(list(itertools.product(*(np.linspace(*ends, 5)[1:-1] for ends in bounds))))
+    starts = np.array(list(itertools.product(*(np.linspace(a, b, 5)[1:-1] for a, b in bounds))))
     options = {"xatol": 0.01, "fatol": 0.01}
     best = optimize.minimize(
         cost, min(starts, key=cost), method="Nelder-Mead", bounds=bounds, options=options
