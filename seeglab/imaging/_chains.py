@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from seeglab.imaging._metal import Metal
 
-PITCH = (2.6, 10.8)  # mm; electrodes are made with 3 to 10
+PITCH = (2.8, 10.8)  # mm; electrodes are made with 3 to 10
 FEWEST, MOST = 4, 20  # contacts on one shaft, as made
 REACH = 1.1  # mm between a bead and where the chain expects one; about one slice
 ALIKE = 3.0  # neighbouring contacts differ in brightness by less than this factor
@@ -18,31 +18,35 @@ END_CONTRAST = 0.3  # share of its shaft's contrast that an end contact has on i
 MAX_GIRTH = 0.5  # brightness `GIRTH_RADIUS` off the axis over that on it; more is bolt or bone
 GIRTH_RADIUS = 2.0  # mm
 MAX_SCATTER = 0.35  # mm, median, of beads about their curve; chance alignments scatter more
+BEYOND_CHANCE = 9  # beads; a shorter chain must be neater in proportion
+OUT_OF_STEP = 0.45  # mm by which an end bead may miss the pitch, however neat the others are
+SLEEVE = 1.3  # times its shaft's brightness, from which an end bead may be on the lead's sleeve
 FAINTEST = 0.15  # of the typical contact's brightness; fainter chains are ripples on leads
 JOINT = 0.5  # mm; the least break in a chain that is taken for two tips meeting
 JOINT_RATIO = 2.5  # by which two curves must fit better than one
-GROUP, GROUP_GAP = 6, 16.0  # most contacts in a group of a grouped electrode; most mm to the next
-IN_LINE = 0.985  # cosine of 10°, between groups of one shaft
+GAP = 2.5  # mm from a contact's centre that is clear of it, however coarse the pitch
+WINDOW = 7  # contacts over which a shaft's bend is taken as constant
 
 
-def find_shafts(metal: Metal) -> list[list[np.ndarray]]:
-    """Each shaft as its evenly spaced runs of beads `(n, 3)`, in order from either end."""
+def find_runs(metal: Metal) -> list[np.ndarray]:
+    """The evenly spaced runs of contacts, each `(n, 3)` in order from either end."""
     chains = _chains(metal)
     if not chains:
         return []
     typical = np.percentile(metal.at(np.concatenate(chains)), 75)
     bright = [chain for chain in chains if np.median(metal.at(chain)) > FAINTEST * typical]
-    return _join_groups([part for chain in bright for part in _part_tips(chain)])
+    return [part for chain in bright for part in _part_tips(chain)]
 
 
 def smooth(run: np.ndarray) -> np.ndarray:
     """Evenly spaced points on the run's curve: a moving quadratic, so that it follows bends."""
-    return savgol_filter(run, min(7, len(run) - 1 + len(run) % 2), 2, axis=0)
+    return savgol_filter(run, min(WINDOW, len(run) - 1 + len(run) % 2), 2, axis=0)
 
 
 def contrast(metal: Metal, run: np.ndarray) -> np.ndarray:
-    """The share by which brightness drops half a pitch before and after each bead, `(2, n)`."""
+    """The share by which brightness drops in the gaps before and after each bead, `(2, n)`."""
     half = np.gradient(run, axis=0) / 2
+    half *= np.minimum(GAP / np.linalg.norm(half, axis=1, keepdims=True), 1)
     return 1 - metal.at(np.stack([run - half, run + half])) / np.maximum(metal.at(run), 1e-9)
 
 
@@ -52,7 +56,7 @@ def _chains(metal: Metal) -> list[np.ndarray]:
     pairs = tree.query_pairs(PITCH[1], output_type="ndarray")
     first, second = beads[pairs.T]
     seeds = (
-        (np.linalg.norm(second - first, axis=1) > PITCH[0])
+        (np.linalg.norm(second - first, axis=1) > PITCH[0] - OUT_OF_STEP)
         & (brightness[pairs].max(axis=1) < ALIKE * brightness[pairs].min(axis=1))
         & (np.minimum(*tree.query([2 * second - first, 2 * first - second])[0]) < REACH)
         & (metal.at((first + second) / 2) < (1 - MIN_CONTRAST) * brightness[pairs].mean(axis=1))
@@ -117,21 +121,30 @@ def _girth(metal: Metal, run: np.ndarray) -> np.ndarray:
 
 
 def _trim(metal: Metal, run: np.ndarray) -> np.ndarray:
-    """Drop end beads that belong to a bolt or a lead: thick, or running on without a gap."""
-    for _ in range(2):
+    """Drop end beads that belong to a bolt or a lead: thick, unbroken or out of step."""
+    for _ in range(3):
         if len(run) < FEWEST:
             break
         drop, girth = contrast(metal, run), _girth(metal, run)
         parted = drop.min(axis=0) > END_CONTRAST * np.percentile(drop.mean(axis=0), 75)
         thin = girth < np.percentile(girth, 25) + MAX_GIRTH / 4
-        good = np.flatnonzero(parted & thin)
+        slip = np.linalg.norm(np.diff(run, axis=0), axis=1)
+        slip = abs(slip - np.median(slip))
+        brightness = metal.at(run)
+        fits = parted & thin
+        for end, inner in ((0, 1), (-1, -2)):
+            fits[end] &= slip[end] < max(OUT_OF_STEP, 4 * np.median(slip))
+            fits[end] &= parted[inner] or brightness[end] < SLEEVE * np.median(brightness)
+        good = np.flatnonzero(fits)
         run = run[good[0] : good[-1] + 1] if len(good) else run[:0]
     return run
 
 
 def _scatter(run: np.ndarray) -> float:
     return float(
-        np.median(np.linalg.norm(run - (smooth(run) if len(run) > GROUP else _curve(run)), axis=1))
+        np.median(
+            np.linalg.norm(run - (smooth(run) if len(run) >= WINDOW else _curve(run)), axis=1)
+        )
     )
 
 
@@ -146,7 +159,8 @@ def _is_shaft(metal: Metal, run: np.ndarray) -> bool:
         len(run) >= FEWEST
         and np.median(contrast(metal, run).min(axis=0)) > MIN_CONTRAST
         and np.median(_girth(metal, run)) < MAX_GIRTH
-        and _scatter(run) < MAX_SCATTER
+        and np.linalg.norm(np.diff(run, axis=0), axis=1).mean() > PITCH[0]
+        and _scatter(run) < MAX_SCATTER * min(len(run) / BEYOND_CHANCE, 1)
     )
 
 
@@ -163,33 +177,3 @@ def _part_tips(run: np.ndarray) -> list[np.ndarray]:
     if len(run) > MOST or (joint > JOINT and better):
         return _part_tips(run[:cut]) + _part_tips(run[cut:])
     return [run]
-
-
-def _join_groups(runs: list[np.ndarray]) -> list[list[np.ndarray]]:
-    """Join the equal, short runs that a grouped electrode has in one line."""
-    shafts = [[run] for run in runs]
-    while True:
-        for a, b in itertools.combinations(range(len(shafts)), 2):
-            ways = itertools.product(*[(shafts[n], reverse(shafts[n])) for n in (a, b)])
-            joined = next((p + q for p, q in ways if _follows(p[-1], q[0])), None)
-            if joined:
-                shafts[a] = joined
-                del shafts[b]
-                break
-        else:
-            return shafts
-
-
-def reverse(shaft: list[np.ndarray]) -> list[np.ndarray]:
-    """The same shaft from its other end."""
-    return [run[::-1] for run in shaft[::-1]]
-
-
-def _follows(a: np.ndarray, b: np.ndarray) -> bool:
-    if not len(a) == len(b) <= GROUP:
-        return False
-    legs = np.array([a[-1] - a[0], b[0] - a[-1], b[-1] - b[0]])
-    lengths = np.linalg.norm(legs, axis=1)
-    legs /= lengths[:, None]
-    alike = abs(lengths[0] - lengths[2]) < REACH
-    return bool(alike and lengths[1] < GROUP_GAP and (legs @ legs.T).min() > IN_LINE)

@@ -1,5 +1,7 @@
 """Depth contacts from a CT alone."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from nibabel.affines import apply_affine, voxel_sizes
@@ -11,6 +13,7 @@ from seeglab._errors import InputError, listed, warn
 from seeglab._geometry import grid, make_volume, sample
 from seeglab.imaging import _chains
 from seeglab.imaging._metal import METAL, SMOOTHING, Metal, find_metal, is_thresholded
+from seeglab.imaging._shafts import join_runs, reverse
 
 TISSUE = -500.0  # HU; halfway from air to water
 HEAD = 250.0  # mm; no line through a head is longer
@@ -18,7 +21,7 @@ HARDWARE = (3.0, 30.0)  # mm beyond a shaft's end where its bolt or lead lies
 HARDWARE_LEAD = 4.0  # mm more of it at one end than at the other, to tell the outer one
 CLEAR_CONTRAST = 0.2  # a contact that stands out by this share is fully distinct
 OFF_CURVE = 0.7  # mm from a shaft's curve to the nearest bead, where confidence falls to 0.6
-DOUBTFUL = 0.5  # a shaft's mean confidence below which it is reported
+DOUBTFUL = 0.5  # confidence; a shaft with a contact below this is reported
 COARSE = 1.75  # mm; a voxel longer than half the commonest pitch cannot part contacts
 MOST_BEADS = 50_000  # an implant with streaks has a few thousand
 
@@ -44,11 +47,13 @@ def localize(ct: xr.DataArray) -> xr.DataArray:
             f"The image has {len(metal.beads)} spots as bright as metal; expected a CT in HU, or "
             "one thresholded to its metal."
         )
-    shafts = _chains.find_shafts(metal) if len(metal.beads) else []
+    runs = _chains.find_runs(metal) if len(metal.beads) else []
     head = None if thresholded else make_volume(data, affine)
     centre = apply_affine(affine, (np.array(data.shape) - 1) / 2)
-    everything = KDTree(np.concatenate([np.empty((0, 3)), *[run for s in shafts for run in s]]))
-    shafts = [_deepest_first(shaft, metal, head, centre, everything) for shaft in shafts]
+    everything = KDTree(np.concatenate([np.empty((0, 3)), *runs]))
+    starts_deep = partial(_starts_deep, metal=metal, head=head, centre=centre, contacts=everything)
+    shafts = join_runs([run if starts_deep(run) else run[::-1] for run in runs])
+    shafts = [shaft if starts_deep(np.concatenate(shaft)) else reverse(shaft) for shaft in shafts]
     shafts.sort(key=lambda shaft: tuple(shaft[-1][-1]))
 
     names, positions, confidence, doubtful = [], [], [], []
@@ -59,7 +64,7 @@ def localize(ct: xr.DataArray) -> xr.DataArray:
         names += [_names.join(name, number + 1) for number in range(len(points))]
         positions += list(points)
         confidence += list(sure)
-        if sure.mean() < DOUBTFUL:
+        if sure.min() < DOUBTFUL:
             doubtful.append(name)
 
     if not names:
@@ -83,19 +88,18 @@ def _confidence(metal: Metal, run: np.ndarray) -> np.ndarray:
     return distinct * np.exp(-0.5 * (off / OFF_CURVE) ** 2)
 
 
-def _deepest_first(
-    shaft: list[np.ndarray],
+def _starts_deep(
+    points: np.ndarray,
     metal: Metal,
     head: xr.DataArray | None,
     centre: np.ndarray,
     contacts: KDTree,
-) -> list[np.ndarray]:
-    """Turn a shaft to start at the end with more head beyond it.
+) -> bool:
+    """Whether a row of contacts starts at the end with more head beyond it.
 
     A thresholded CT shows no head. There the outer end is the one with a bolt or a lead, or
     failing that, the one further from the image's centre.
     """
-    points = np.concatenate(shaft)
     ends = points[[0, -1]]
     outwards = ends - points[[3, -4]]
     outwards /= np.linalg.norm(outwards, axis=1, keepdims=True)
@@ -112,4 +116,4 @@ def _deepest_first(
         depth = -(lit & (contacts.query(rays)[0] > HARDWARE[0])).sum(axis=1)
         if np.ptp(depth) < HARDWARE_LEAD:
             depth = -np.linalg.norm(ends - centre, axis=1)
-    return shaft if depth[0] >= depth[1] else _chains.reverse(shaft)
+    return bool(depth[0] >= depth[1])
