@@ -1,4 +1,4 @@
-"""How well, how surely and how fast `register` works. Usage: registration.py [poses]"""
+"""How well, how surely and how fast `register` works. Usage: registration.py [planted poses]"""
 
 import sys
 import warnings
@@ -14,6 +14,7 @@ import seeglab
 from seeglab._geometry import grid, make_volume
 
 ANGLE, SHIFT = 30.0, 100.0  # degrees and mm from alignment, about and along random directions
+REAL_POSES = 5
 HEADER = ["case", "runs", "mean error, mm", "worst run, mm", "score", "verdict", "CPU, s"]
 
 Run = tuple[float, float, str, float]  # error, score, verdict, CPU time
@@ -62,22 +63,23 @@ def rows(poses: int) -> Iterator[list[object]]:
     contacts = seeglab.read_electrodes(data / "planted/truth/electrodes.tsv").values
     off = f"{ANGLE:g}° and {SHIFT:g} mm off"
 
+    runs = [run(*posed(ct, truth, seed), t1, contacts) for seed in range(poses)]
+    yield row(f"planted, {off}", *runs)
+    top = ct.isel(k=slice(ct.sizes["k"] // 2, None))
+    yield row(f"planted, upper half only, {off}", run(*posed(top, truth, 99), t1, contacts))
+    yield row("planted, as given", run(ct, truth, t1, contacts))
+    yield row("real CT to another person's T1", run(real_ct, None, t1, contacts))
+    for name, image, mri in (("planted", ct, t1), ("real", real_ct, t2)):
+        mirrored = make_volume(image.values[::-1], image.attrs["affine"])
+        yield row(f"{name} CT, mirrored", run(mirrored, None, mri, contacts))
+
     # The real pair has no reference, so its runs are compared with the one from the files' pose.
     first = seeglab.register(real_ct, t2).matrix
     values, affine = grid(t2)
     head = apply_affine(affine, np.argwhere(values > values.mean())[::50])
-    runs = [run(*posed(real_ct, first, seed), t2, head) for seed in range(poses)]
+    runs = [run(*posed(real_ct, first, seed), t2, head) for seed in range(REAL_POSES)]
     yield row(f"real CT to T2, {off}", *runs)
-    for name, image, mri in (("real", real_ct, t2), ("planted", ct, t1)):
-        mirrored = make_volume(image.values[::-1], image.attrs["affine"])
-        yield row(f"{name} CT, mirrored", run(mirrored, None, mri, head))
-    yield row("real CT to another person's T1", run(real_ct, None, t1, head))
-    top = ct.isel(k=slice(ct.sizes["k"] // 2, None))
-    yield row(f"planted, upper half only, {off}", run(*posed(top, truth, 99), t1, contacts))
-    yield row("planted, as given", run(ct, truth, t1, contacts))
-    runs = [run(*posed(ct, truth, seed), t1, contacts) for seed in range(poses)]
-    yield row(f"planted, {off}", *runs)
 
 
 if __name__ == "__main__":
-    table(HEADER, rows(int(sys.argv[1]) if len(sys.argv) > 1 else 5))
+    table(HEADER, rows(int(sys.argv[1]) if len(sys.argv) > 1 else 3))

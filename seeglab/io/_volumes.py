@@ -49,9 +49,9 @@ def read_volume(path: PathLike, *, frame: str | None = None) -> xr.DataArray:
     stored = image.dataobj
     with _reading(path):
         with ImageOpener(image.file_map["image"].filename) as stream:
-            data = stream.read()  # to the end, since gzip checks its checksum only there
-        _check_length(path, image, len(data))
-        data = np.ndarray(image.shape[:3], stored.dtype, data, stored.offset, order="F")
+            raw = stream.read()  # to the end, since gzip checks its checksum only there
+        _check_length(path, image, len(raw))
+        data: np.ndarray = np.ndarray(image.shape[:3], stored.dtype, raw, stored.offset, order="F")
     if data.dtype.kind != "f" and (stored.slope, stored.inter) == (1, 0):
         return make_volume(data.astype(data.dtype.newbyteorder("=")), affine, frame)
     with np.errstate(over="ignore", invalid="ignore"):
