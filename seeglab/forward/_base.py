@@ -65,7 +65,8 @@ class HeadModel(ABC):
         if np.isnan(current).any():
             unstated = listed(wiring.stimulations["stimulation"].values[np.isnan(current)])
             warn(
-                f"Stimulations {unstated} state no current; {ASSUMED_CURRENT * 1e3:g} mA is assumed."
+                f"Stimulations {unstated} state no current; "
+                f"{ASSUMED_CURRENT * 1e3:g} mA is assumed."
             )
         per_ampere = wiring.montage.read(self._respond(wiring.pairs, sigma), wiring.blind)
         return xr.DataArray(

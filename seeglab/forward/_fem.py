@@ -48,9 +48,9 @@ class FiniteElements(HeadModel):
                 f"The spacing is {spacing!r}; expected {SPACINGS[0]} to {SPACINGS[1]} mm."
             )
         super().__init__(tissues, contacts, spacing=float(spacing))
-        self._lattice = Lattice(self._body, self.contacts.values, float(spacing))
-        self._stiffness = stiffness_by_tissue(self._lattice)
-        self._contacts = _loads.monopoles(self._lattice, self.contacts.values)
+        self._lattice: Lattice = Lattice(self._body, self.contacts.values, float(spacing))
+        self._stiffness: list[sparse.csr_array] = stiffness_by_tissue(self._lattice)
+        self._contacts: sparse.csr_array = _loads.monopoles(self._lattice, self.contacts.values)
         self._latest: _Solved | None = None
 
     @property

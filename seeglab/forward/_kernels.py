@@ -65,7 +65,7 @@ def _add_row(_: Any, out: Any, i: Any, scale: Any, matrix: Any, x: Any) -> Any:
 def add_product(out: np.ndarray, scale: float, matrix: tuple, x: np.ndarray) -> None:
     """`out += scale * matrix @ x`."""
     for i in range(len(out)):
-        _add_row(out, i, scale, matrix, x)
+        _add_row(out, i, scale, matrix, x)  # type: ignore[call-arg]
 
 
 @njit(cache=True, nogil=True)
@@ -78,7 +78,7 @@ def sweep(
         scale = inverse[i]
         for column in range(x.shape[1]):
             x[i, column] = scale * load[i, column]
-        _add_row(x, i, -scale, off_diagonal, x)
+        _add_row(x, i, -scale, off_diagonal, x)  # type: ignore[call-arg]
 
 
 @njit(cache=True, nogil=True)

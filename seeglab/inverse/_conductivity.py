@@ -103,7 +103,7 @@ def _start(tissues: list[str], fixed: dict[str, float]) -> tuple[np.ndarray, lis
     if not anchors:
         raise InputError(
             "The amplifier's gain is unknown, so only ratios can be fitted. Fix one of "
-            f"{listed(present)}, like fixed={{'{present[-1]}': {_tissues.LITERATURE[present[-1]]}}}."
+            f"{listed(present)}, like fixed={dict(GREY_FIXED)}."
         )
     sigma[free] *= stats.gmean([fixed[name] / _tissues.LITERATURE[name] for name in anchors])
     return sigma, free
@@ -149,7 +149,7 @@ def _judge(fit: xr.Dataset, on_bound: list[str], trust: np.ndarray) -> None:
 
     if on_bound:
         warn(
-            f"The fit of {listed(on_bound)} ended on a bound, {BOUND:g} times from the literature's "
+            f"The fit of {listed(on_bound)} ended on a bound, {BOUND:g} times off the usual "
             "ratio, and is no estimate. Check the contacts' names and positions, and the tissues."
         )
     vague = (fit["upper"] > UNDETERMINED * fit["lower"]) & ~fit["tissue"].isin(on_bound)
@@ -170,6 +170,4 @@ def _judge(fit: xr.Dataset, on_bound: list[str], trust: np.ndarray) -> None:
         warn(f"Stimulations {named('stimulation', poor)} fit poorly (RDM over {POOR_RDM:.0%}).")
     bad = np.ma.median(np.ma.masked_invalid(trust), axis=0).filled(1.0) < DISTRUSTED
     if bad.any():
-        warn(
-            f"Contacts {named('contact', bad)} disagree with the model and were given little weight."
-        )
+        warn(f"Contacts {named('contact', bad)} disagree with the model and count for little.")
