@@ -84,7 +84,8 @@ def _follow_plan(
         warn(f"No planned trajectory is left within {TOO_FAR:g} mm of {listed(extra)}.")
 
     last = _last_recorded(planned, recorded)
-    renamed, distance = {}, {}
+    renamed: dict[int, str] = {}
+    distance: dict[str, float] = {}
     for p, f in pairs.items():
         shaft, rows = planned[p], shafts[found[f]]
         barred = cost.copy()
