@@ -7,6 +7,7 @@ from seeglab._tissues import CSF, GREY, WHITE
 from seeglab.imaging._skull import BONE_HU
 
 NO_FIT = 0.4  # correlation with the template below which an image is no T1 of a head
+NO_CONTRAST = 0.15  # the same, deep in the brain alone
 SCALP_BAND = (-12.0, -8.0)  # mm of depth in the template's brain; inside any whole head
 
 #: Each check's plausible range, wide enough for a child or an atrophied brain, and the likely
@@ -29,6 +30,18 @@ def check_fit(correlation: float) -> None:
         raise InputError(
             f"The MRI does not look like a T1 of a head: it correlates {correlation:.2f} with the "
             f"template, expected over {NO_FIT}. Is it a T2 or a FLAIR, or is its orientation wrong?"
+        )
+
+
+def check_contrast(image: np.ndarray, template: np.ndarray) -> None:
+    """Refuse an image whose values deep in the brain do not rise and fall with the template's.
+
+    The fit alone cannot tell: the outline of any head earns it some correlation.
+    """
+    if image.size < 2 or not image.std() or np.corrcoef(image, template)[0, 1] < NO_CONTRAST:
+        raise InputError(
+            "The MRI lacks a T1's contrast of dark ventricles and bright white matter. "
+            "Is it a T2 or a FLAIR, or is its orientation wrong?"
         )
 
 

@@ -10,7 +10,7 @@ from seeglab._geometry import Transform, grid, make_volume, resample
 from seeglab._tissues import CSF, GREY, LABELS, SCALP, SKULL, WHITE
 from seeglab.imaging import _atlas, _brain, _skull
 from seeglab.imaging._masks import bounds, closed, distance, filled, smoothed
-from seeglab.imaging._plausibility import check_fit, check_whole_head, score_tissues
+from seeglab.imaging._plausibility import check_contrast, check_fit, check_whole_head, score_tissues
 
 FINEST = 0.9  # mm; finer images are worked on at 1 mm, which bounds the time and the memory
 THICKEST = 2.5  # mm; thicker slices cannot resolve the cortex
@@ -43,6 +43,10 @@ def segment(
     check_fit(correlation)
     prior = resample(_atlas.template()[1], work, Transform(to_mri)).values > 0.5
     depth = distance(~prior, spacing) - distance(prior, spacing)
+    deep = depth > _brain.ATLAS_ERROR
+    check_contrast(
+        image[deep], resample(_atlas.template()[0], work, Transform(to_mri)).values[deep]
+    )
     check_whole_head(head, depth)
 
     inside = depth > _brain.ATLAS_ERROR / 2

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+from seeglab import InputError, SeeglabWarning
+from seeglab._geometry import make_volume
+from seeglab._tissues import AIR, CSF, GREY, LABELS, WHITE
+from seeglab.imaging._labels import tissues_from_aseg, tissues_from_labels
+
+RADIUS = np.linalg.norm(np.indices((41, 41, 41)) - 20, axis=0)
+
+
+def shells(*numbers):
+    """Balls of radius 4, 7, 10… mm, numbered from the inside out."""
+    inside = [4 + 3 * n > RADIUS for n in range(len(numbers))]
+    return make_volume(np.select(inside, numbers, 0), np.eye(4), "mri")
+
+
+@pytest.mark.parametrize("cortex", [3, 1024, 12101])
+def test_an_aseg_gains_csf_in_its_sulci_and_over_its_gyri(cortex):
+    aseg = shells(4, 2, 41, cortex)
+    aseg[20, 20, 29:] = 0
+    tissues = tissues_from_aseg(aseg)
+    assert tissues.values[[20, 26, 31, 34, 37], 20, 20].tolist() == [CSF, WHITE, GREY, CSF, AIR]
+    assert (tissues.values[20, 20, 29:33] == CSF).all()
+    assert tissues.attrs["frame"] == "mri"
+
+
+def test_an_unknown_structure_warns():
+    with pytest.warns(SeeglabWarning, match="999"):
+        assert tissues_from_aseg(shells(999, 2, 3)).values[20, 20, 20] == GREY
+
+
+def test_an_aseg_and_tissue_labels_are_not_taken_for_each_other():
+    with pytest.raises(InputError, match="given as `tissues`"):
+        tissues_from_aseg(shells(5, 4, 3, 2, 1))
+    with pytest.raises(InputError, match="given as `aseg`"):
+        tissues_from_labels(shells(2, 41, 3))
+
+
+def test_labels_saved_as_floats_are_kept():
+    volume = shells(5, 4, 3, 2, 1)
+    tissues = tissues_from_labels(volume.copy(data=volume.values * 1.00001))
+    np.testing.assert_array_equal(tissues, volume)
+    assert tissues.dtype == np.uint8
+    assert tissues.attrs["labels"] == LABELS
+
+
+def test_a_named_lesion_is_kept():
+    volume = shells(6, 5, 4, 3).assign_attrs(labels={"6": "lesion"})
+    assert tissues_from_labels(volume).attrs["labels"][6] == "lesion"
+
+
+def test_numbering_from_the_inside_out_warns():
+    with pytest.warns(SeeglabWarning, match="outermost tissue is white"):
+        tissues_from_labels(shells(1, 2, 3, 4, 5))
+
+
+@pytest.mark.parametrize(("numbers", "cause"), [((4.5, 4), "whole numbers"), ((1,), "no grey")])
+def test_what_is_no_tissue_volume_is_refused(numbers, cause):
+    with pytest.raises(InputError, match=cause):
+        tissues_from_labels(shells(*numbers))

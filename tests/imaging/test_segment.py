@@ -1,0 +1,124 @@
+"""`segment` on a simulated 2 mm head: the ICBM152 tissue maps, turned, in shells of known depth."""
+
+import numpy as np
+import pytest
+from nilearn import datasets
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from seeglab import InputError, SeeglabWarning, Transform, segment
+from seeglab._geometry import grid, make_volume
+from seeglab._tissues import AIR, CSF, GREY, LABELS, SCALP, SKULL, WHITE
+
+T1 = np.array([0, 90, 10, 25, 70, 100], np.float32)
+HU = np.array([-1000, 40, 1200, 10, 38, 28], np.float32)
+
+
+def dice(a, b):
+    return 2 * (a & b).sum() / (a.sum() + b.sum())
+
+
+@pytest.fixture(scope="module")
+def truth():
+    maps = datasets.load_mni152_gm_template(), datasets.load_mni152_wm_template()
+    grey, white = (np.pad(m.get_fdata()[::2, ::2, ::2], [(4, 4), (4, 4), (0, 6)]) for m in maps)
+    brain = grey + white > 0.5
+    envelope = ndimage.distance_transform_edt(~brain, 2) <= 8
+    away = ndimage.distance_transform_edt(~ndimage.binary_fill_holes(envelope), 2)
+    away -= ndimage.distance_transform_edt(ndimage.binary_fill_holes(envelope), 2)
+    labels = np.select([away < -5, away < 2, away < 9], [CSF, SKULL, SCALP], AIR).astype(np.uint8)
+    labels[brain] = np.where(white > grey, WHITE, GREY)[brain]
+    affine = np.eye(4)
+    affine[:3, :3] = 1.86 * Rotation.from_euler("xz", [-22, 8], degrees=True).as_matrix()
+    affine[:3, 3] = 40, -300, 15
+    return make_volume(labels, affine)
+
+
+def scan(truth, brightness):
+    shading = np.linspace(0.8, 1.2, truth.shape[0])[:, None, None]
+    noise = np.random.default_rng(0).normal(0, 2, truth.shape)
+    image = ndimage.gaussian_filter(brightness[truth.values], 0.4) * shading + noise
+    return truth.copy(data=np.abs(image).astype(np.float32))
+
+
+@pytest.fixture(scope="module")
+def mri(truth):
+    return scan(truth, T1)
+
+
+@pytest.fixture(scope="module")
+def tissues(mri):
+    return segment(mri)
+
+
+def test_a_shaded_tilted_t1_gives_the_planted_tissues(truth, tissues):
+    for tissue, least in {SCALP: 0.85, SKULL: 0.8, CSF: 0.75, GREY: 0.95, WHITE: 0.95}.items():
+        assert dice(tissues.values == tissue, truth.values == tissue) > least, LABELS[tissue]
+    for tissue in GREY, WHITE:
+        assert (tissues == tissue).sum() / (truth == tissue).sum() == pytest.approx(1, abs=0.04)
+    assert tissues.attrs["frame"] == truth.attrs["frame"]
+    assert tissues.attrs["labels"] == LABELS
+    assert tissues.attrs["score"] > 0.85
+
+
+def test_storage_order_and_scale_do_not_matter(mri, tissues):
+    data, affine = grid(mri[::-1])
+    stored = data.transpose(2, 0, 1) * 37
+    before = stored.copy()
+    result = segment(make_volume(stored, affine[:, [2, 0, 1, 3]]))
+    assert (result.values.transpose(1, 2, 0)[::-1] == tissues.values).mean() > 0.99
+    np.testing.assert_array_equal(stored, before)
+
+
+def test_with_a_ct_metal_is_not_bone_and_a_burr_hole_is_closed(truth, mri):
+    hu = HU[truth.values]
+    hu[:45, 60:62, 55:57] = 3071
+    hu[60:, 58:63, 53:58][truth.values[60:, 58:63, 53:58] == SKULL] = 40
+    shift = np.eye(4)
+    shift[:3, 3] = 30, -20, 50
+    ct = make_volume(hu, np.linalg.inv(shift) @ truth.attrs["affine"])
+    labels = segment(mri, ct, Transform(shift)).values
+    assert dice(labels == SKULL, truth.values == SKULL) > 0.95
+    assert not ((labels == SKULL) & (truth.values >= GREY))[:45, 60:62, 55:57].any()
+    leaks = ndimage.binary_dilation(labels >= CSF) & (labels < SKULL)
+    assert not leaks[:, :, 15:].any()
+
+
+def test_a_misplaced_ct_warns(truth, mri):
+    ct = truth.copy(data=np.roll(HU[truth.values], 5, axis=0))
+    with pytest.warns(SeeglabWarning) as caught:
+        assert segment(mri, ct).attrs["score"] < 0.5
+    assert any("badly registered" in str(warning.message) for warning in caught)
+
+
+def test_a_ct_not_in_hounsfield_units_is_refused(truth, mri):
+    with pytest.raises(InputError, match="Hounsfield"):
+        segment(mri, truth.copy(data=HU[truth.values] + 1024))
+
+
+def test_a_ct_in_another_frame_needs_a_transform(truth, mri):
+    with pytest.raises(InputError, match="frames are mixed"):
+        segment(mri, make_volume(HU[truth.values], np.eye(4)))
+
+
+@pytest.mark.parametrize(
+    ("brightness", "cause"),
+    [
+        ([0, 50, 5, 100, 45, 30], "T2"),
+        ([0, 0, 0, 25, 70, 100], "skull-stripped"),
+    ],
+)
+def test_other_scans_are_refused_by_name(truth, brightness, cause):
+    with pytest.raises(InputError, match=cause):
+        segment(scan(truth, np.array(brightness, np.float32)))
+
+
+def test_what_is_no_scan_of_a_head_is_refused(truth, mri):
+    for volume, cause in [
+        (truth, "only labels"),
+        (mri.copy(data=np.zeros(mri.shape)), "blank"),
+        (truth.copy(data=HU[truth.values]), "Is it a CT"),
+        (mri[:, :, 40:50], "slab"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            segment(volume)
