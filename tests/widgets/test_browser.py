@@ -19,7 +19,7 @@ PATIENCE = 180  # s; a first page imports everything, perhaps on a busy machine
 
 # Per plot, a digest of its canvas's strongly coloured pixels: axes and text alone give none.
 PICTURES = """canvases => canvases.flatMap(canvas => {
-    if (!canvas.width || !canvas.height) return [];
+    if (!canvas.width || canvas.height < 100) return [];  // a legend has its own, low canvas
     const pen = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
     pen.drawImage(canvas, 0, 0);
     const rgba = pen.getImageData(0, 0, canvas.width, canvas.height).data;
@@ -49,7 +49,9 @@ def browser():
             stop = pytest.fail if os.environ.get("CI") else pytest.skip
             stop("no Chromium on PATH or from `playwright install chromium`")
         software_webgl = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
-        yield playwright.chromium.launch(executable_path=path, args=software_webgl)
+        # With no GPU, emulating one for flat drawing is much slower than doing without.
+        plain_2d = ["--disable-accelerated-2d-canvas", "--disable-gpu-compositing"]
+        yield playwright.chromium.launch(executable_path=path, args=software_webgl + plain_2d)
 
 
 @pytest.fixture
