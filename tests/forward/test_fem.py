@@ -79,7 +79,9 @@ def test_lead_field_matches_the_closed_form(model):
 def test_bipolar_channels_are_reciprocal_and_scale_with_conductivity(model):
     both, channels = stimulate(("A1", "A2"), ("b03", "B4")), ["B3-B4", "A1-A2", "A2-A3"]
     volts = model.potentials(both, channels=channels).values
-    assert volts[0, 0] == pytest.approx(volts[1, 1], rel=2e-3)
+    # These pairs are nearly at right angles, so rounding is judged against the distant pattern.
+    pattern = np.ptp(model.potentials(both).values[0, 6:])
+    assert volts[0, 0] == pytest.approx(volts[1, 1], abs=1e-3 * pattern)
     assert np.isnan(volts[0, 1:]).all()
     doubled = model.potentials(both, {"grey": 2 * SIGMA}, channels=channels).values
     np.testing.assert_allclose(2 * doubled, volts, rtol=2e-3)
