@@ -14,6 +14,7 @@ from seeglab.io._files import PathLike, existing, replacing
 
 HOST = "127.0.0.1"
 LAB_PORT, APP_PORT = 8888, 8866  # Jupyter's and Voila's usual ones
+FIRST_PAGE = "/lab/tree/notebooks/00_overview.ipynb"
 IDLE = 120  # s that a kernel outlives its closed page; each holds some 300 MB
 
 _HERE = Path(__file__).resolve().parent
@@ -26,16 +27,20 @@ def lab(catalog: PathLike, port: int | None = None) -> None:
     folder = _prepare(catalog).parent
     port = _free(port, LAB_PORT)
     copy_notebooks(folder)
-    config = Config()
-    config.ServerApp.update(ip=HOST, port=port, port_retries=0, root_dir=str(folder))
-    config.ServerApp.allow_root = True  # containers often have no other user
-    config.LabApp.default_url = "/lab/tree/notebooks/00_overview.ipynb"
-    # These three would each call out of the machine.
-    config.LabApp.news_url = None
-    config.LabApp.check_for_updates_class = "jupyterlab.NeverCheckForUpdate"
-    config.LabApp.extension_manager = "readonly"
-    _announce("JupyterLab", port, config.LabApp.default_url)
-    LabApp.launch_instance(argv=[], config=config)
+    options = {
+        "ServerApp.ip": HOST,
+        "ServerApp.port": port,
+        "ServerApp.port_retries": 0,
+        "ServerApp.root_dir": folder,
+        "ServerApp.allow_root": True,  # containers often have no other user
+        "LabApp.default_url": FIRST_PAGE,
+        # These three would each call out of the machine.
+        "LabApp.news_url": None,
+        "LabApp.check_for_updates_class": "jupyterlab.NeverCheckForUpdate",
+        "LabApp.extension_manager": "readonly",
+    }
+    _announce("JupyterLab", port, FIRST_PAGE)
+    LabApp.launch_instance(argv=[f"--{name}={value}" for name, value in options.items()])
 
 
 def serve(catalog: PathLike, port: int | None = None) -> None:
