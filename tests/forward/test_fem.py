@@ -84,7 +84,7 @@ def test_bipolar_channels_are_reciprocal_and_scale_with_conductivity(model):
     assert volts[0, 0] == pytest.approx(volts[1, 1], abs=1e-3 * pattern)
     assert np.isnan(volts[0, 1:]).all()
     doubled = model.potentials(both, {"grey": 2 * SIGMA}, channels=channels).values
-    np.testing.assert_allclose(2 * doubled, volts, rtol=2e-3)
+    np.testing.assert_allclose(2 * doubled, volts, atol=1e-3 * pattern)
 
 
 def test_the_reduced_model_has_the_full_models_derivative():
