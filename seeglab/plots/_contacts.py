@@ -52,7 +52,7 @@ def shaft_ends(contacts: xr.DataArray) -> dict[str, np.ndarray]:
 
 
 def _shadow(brain: xr.DataArray, plane: _planes.Plane, bounds: np.ndarray) -> Any:
-    depths = np.linspace(*bounds[:, plane.through], LAYERS)
+    depths = np.linspace(bounds[0], bounds[1], LAYERS)[:, plane.through]
     thickness = sample(brain, _planes.pixels(plane, bounds, PIXELS, depths), order=0).mean(axis=0)
     shade = 0.4 * np.sqrt(thickness / (thickness.max() or 1))[..., None]
     return _planes.picture(1 + shade * (np.array(to_rgb(_style.MUTED)) - 1), plane, bounds)

@@ -58,7 +58,8 @@ def implant_scene(
     contacts = _planes.placed(one_patient(contacts))
     names = contacts["contact"].values.tolist()
     colours = to_rgba_array(_style.contact_colours(names))
-    radii, tips, bar = np.full(len(names), RADIUS), list(names), {}
+    radii, tips = np.full(len(names), RADIUS), list(names)
+    bar: dict[str, list] = {}
     if volts is not None:
         values = on_contacts(volts, names)
         known, scale, cmap = np.isfinite(values), _style.SignedLog(values), _COLOURS

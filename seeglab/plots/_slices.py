@@ -42,7 +42,7 @@ def slices(
     given = {"volume": volume, "tissues": tissues, "contacts": contacts}
     frames = {name: v.attrs.get("frame") for name, v in given.items() if v is not None}
     if ct is not None:
-        ct_to_mri = ct_to_mri or Transform(np.eye(4), *[ct.attrs.get("frame")] * 2)
+        ct_to_mri = ct_to_mri or Transform(np.eye(4), target=ct.attrs.get("frame"))
         common_frame(ct=ct.attrs.get("frame"), transform=ct_to_mri.source)
         frames["ct"] = ct_to_mri.target
     common_frame(**frames)

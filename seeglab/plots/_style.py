@@ -96,7 +96,7 @@ def words(plot: Any, colour: Any) -> Any:
 
 def framed(parts: list[Any], *, aspect: float | None, legend: bool = False, **both: Any) -> Any:
     """Overlay `parts` on one pair of axes. An `aspect` of None keeps millimetres square."""
-    browser = {"toolbar": "above", "active_tools": [], "hooks": [_tidy_bokeh]}
+    browser: dict[str, Any] = {"toolbar": "above", "active_tools": [], "hooks": [_tidy_bokeh]}
     browser |= {"default_tools": ["box_zoom", "pan", "save", "reset"], "shared_axes": False}
     browser |= {"responsive": True, "height": 280} if aspect else {"data_aspect": 1}
     paper: dict[str, Any] = {"aspect": aspect or "equal", "fig_inches": 4 * (aspect or 1) ** 0.75}

@@ -52,8 +52,8 @@ def trace_stack(epoch: xr.Dataset, part: str) -> Any:
     if recorded.any():
         time, volts = time[recorded], volts[:, recorded]
     names = epoch["contact"].values.tolist()
-    rows = [np.ma.masked_invalid(row) for row in volts]
-    rows = [(row - np.ma.median(row)).filled(np.nan) if row.count() else row.data for row in rows]
+    masked = [np.ma.masked_invalid(row) for row in volts]
+    rows = [(row - np.ma.median(row)).filled(np.nan) if row.count() else row.data for row in masked]
     spans = [np.ptp(np.nanpercentile(row, [0.1, 99.9])) for row in rows if np.isfinite(row).any()]
     step = _round_up(0.7 * float(max(spans, default=0)))
     paths = []

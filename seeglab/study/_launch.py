@@ -4,6 +4,7 @@ import os
 import secrets
 import shutil
 import socket
+import warnings
 from pathlib import Path
 from urllib.parse import quote
 
@@ -39,6 +40,8 @@ def lab(catalog: PathLike, port: int | None = None) -> None:
         "LabApp.check_for_updates_class": "jupyterlab.NeverCheckForUpdate",
         "LabApp.extension_manager": "readonly",
     }
+    # One of Jupyter's own extensions raises this, and the command line would print it as ours.
+    warnings.filterwarnings("ignore", "ServerApp.token config is deprecated")
     _announce("JupyterLab", port, FIRST_PAGE)
     LabApp.launch_instance(argv=[f"--{name}={value}" for name, value in options.items()])
 

@@ -22,6 +22,8 @@ def load_bokeh() -> None:
 class LivePlot(widgets.Box):
     """Shows one plot after another, sending only what changed while their shape stays the same."""
 
+    children: Any
+
     def __init__(self, height: int) -> None:
         super().__init__(layout={"height": f"{height}px", "overflow": "hidden"})
         self._height = height

@@ -79,7 +79,7 @@ class HeadPanel(Panel):
             if volts is not None:
                 volts = volts.sel(stimulation=stimulation)
                 pair = [str(volts[end].item()) for end in ("anode", "cathode")]
-                caption += "; the pair is green"
+                caption += "; pair in green"
             self._viewer.set_scene(implant_scene(patient.contacts, volts=volts, pair=pair))
             self.caption.say(f"{caption}. Drag to turn.")
 

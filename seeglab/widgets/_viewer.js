@@ -28,6 +28,7 @@ const QUARTER = Math.PI / 2;
 const VIEWS = { Top: [0, QUARTER], Front: [Math.PI, 0], Left: [-QUARTER, 0], Right: [QUARTER, 0] };
 const SIDES = ["LR", "PA", "IS"];
 const REACH = 9; // px from the pointer within which a contact is named
+const MARGINS = 70; // px of width kept for the buttons and the colour bar
 const INK = "#1f2933", MUTED = "#5f6b79";
 
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
@@ -125,7 +126,7 @@ function render({ model, el }) {
     const [s, c] = [Math.sin(azimuth), Math.cos(azimuth)];
     const [up, level] = [Math.sin(elevation), Math.cos(elevation)];
     const axes = [[c, s, 0], [-s * up, c * up, level], [s * level, -c * level, up]];
-    return { centre, size, axes, perMm: (0.92 * zoom * Math.min(width, height)) / size };
+    return { centre, size, axes, perMm: (0.92 * zoom * Math.min(width - MARGINS, height)) / size };
   }
 
   function drawMeshes({ centre, size, axes, perMm }, width, height) {

@@ -37,7 +37,7 @@ def _packed(mesh: pv.PolyData) -> dict[str, Any]:
     if not mesh.n_cells:
         return {}
     mesh = mesh.triangulate().compute_normals(cell_normals=False, consistent_normals=False)
-    colours = mesh.point_data.get("rgb", np.zeros((mesh.n_points, 3)))
+    colours = mesh["rgb"] if "rgb" in mesh.point_data else np.zeros((mesh.n_points, 3))
     vertices = np.hstack([mesh.points, mesh.point_data["Normals"], colours / 255])
     return {
         "vertices": vertices.astype("<f4").tobytes(),
