@@ -56,8 +56,8 @@ def _from_name(name: str) -> str:
 
 
 def plain(text: object) -> str:
-    """Users' text for an axis or a label: both backends would read `$…$` as mathematics."""
-    return str(text).replace("$", "＄").replace("\\", "＼")
+    """Users' text for an axis or a label: zero-width spaces stop bokeh typesetting `$$…$$`."""
+    return str(text).replace("$", "$\u200b").replace("\\", "\\\u200b")
 
 
 def styled(
