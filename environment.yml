@@ -11,11 +11,13 @@ dependencies:
       - edfio>=0.4.9
       - filelock>=3.16
       - holoviews>=1.20
+      - ipython>=8.20
       - ipywidgets>=8.1
       - jinja2>=3.1
       - jupyter-bokeh>=4.0
       - jupyterlab>=4.3
       - lazy-loader>=0.4
+      - llvmlite>=0.44
       - matplotlib>=3.9
       - mne>=1.9
       - nibabel>=5.3
@@ -32,7 +34,8 @@ dependencies:
       - scipy>=1.14
       - simpleitk>=2.4
       - tqdm>=4.66
+      - traitlets>=5.14
       - voila>=0.5.8
-      - xarray>=2025.1
+      - xarray>=2025.9
       - zarr>=3.0
       - --editable .

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from seeglab import _names
 from seeglab._errors import InputError, listed
 
-Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+Labelled = TypeVar("Labelled", bound=xr.DataArray | xr.Dataset)
 
 AXES = ["x", "y", "z"]
 
@@ -78,7 +78,7 @@ def one_patient(data: Labelled) -> Labelled:
         raise InputError(
             f"Expected one patient, not {data.sizes['patient']}; choose one with .sel(patient=…)."
         )
-    return data.squeeze("patient")
+    return cast(Labelled, data.squeeze("patient"))
 
 
 def source_distance(
@@ -119,7 +119,7 @@ def rdm(a: xr.DataArray, b: xr.DataArray, contacts: xr.DataArray) -> xr.DataArra
     def unit(pattern: xr.DataArray) -> xr.DataArray:
         pattern = pattern.where(used).astype(float)
         pattern = pattern - pattern.mean("contact")
-        norm = np.sqrt((pattern**2).sum("contact"))
+        norm = (pattern**2).sum("contact") ** 0.5
         return pattern / norm.where(norm > 0)
 
     a, b = unit(a), unit(b)

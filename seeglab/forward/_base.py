@@ -60,7 +60,7 @@ class HeadModel(ABC):
         stimulation or channel that names a contact the model lacks is left out with a warning.
         """
         sigma = self._sigma(conductivity)
-        wiring = self.wiring(stimulations, channels)
+        wiring = self._wiring(stimulations, channels)
         current = wiring.current
         if np.isnan(current).any():
             unstated = listed(wiring.stimulations["stimulation"].values[np.isnan(current)])
@@ -101,13 +101,13 @@ class HeadModel(ABC):
             name="lead_field",
         )
 
-    def wiring(
+    def _wiring(
         self, stimulations: xr.Dataset | xr.DataArray, channels: Sequence[str] | None = None
     ) -> Wiring:
         """Join stimulations and channels to the model's contacts, by name."""
         return wire(self.contacts, stimulations, channels)
 
-    def response(self, wiring: Wiring, conductivity: Any, free: Sequence[str]) -> Response:
+    def _response(self, wiring: Wiring, conductivity: Any, free: Sequence[str]) -> Response:
         """An instant stand-in for `potentials`, good while the `free` tissues vary a little."""
         pairs, row = np.unique(wiring.pairs, axis=0, return_inverse=True)
         indices = [self.tissues.index(name) for name in free]

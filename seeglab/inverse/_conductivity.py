@@ -51,7 +51,7 @@ def fit_conductivity(
     data = found.observations
 
     for attempt in range(MOST_BASES):
-        respond = model.response(found.wiring, dict(zip(model.tissues, sigma, strict=True)), names)
+        respond = model._response(found.wiring, dict(zip(model.tissues, sigma, strict=True)), names)
         if attempt == 0:
             literature = _at_literature(model, found, respond, sigma)
         best = minimize(respond, data, sigma, free, bounds)
@@ -116,7 +116,7 @@ def _at_literature(
     values = dict(zip(model.tissues, start, strict=True))
     usual = {name: _tissues.LITERATURE.get(name, value) for name, value in values.items()}
     if usual != values:
-        respond = model.response(found.wiring, usual, [])
+        respond = model._response(found.wiring, usual, [])
     return respond(np.array(list(usual.values())))[0]
 
 

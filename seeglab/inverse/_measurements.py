@@ -47,7 +47,7 @@ class Measurements:
 def measurements(model: HeadModel, measured: xr.Dataset | xr.DataArray) -> Measurements:
     """What a fit can use of `measured`. Too little is an error; anything left out, a warning."""
     table = _table(measured)
-    wiring = model.wiring(table, table["contact"].values.tolist())
+    wiring = model._wiring(table, table["contact"].values.tolist())
     channels = wiring.montage.coords["contact"]
     table = table.sel(stimulation=wiring.stimulations["stimulation"].values, contact=channels)
     volts = table["coefficient"].astype(float)
@@ -65,7 +65,7 @@ def measurements(model: HeadModel, measured: xr.Dataset | xr.DataArray) -> Measu
         lost = listed(volts["stimulation"].values[~usable])
         warn(f"Stimulations {lost} have too few usable contacts and are left out of the fit.")
         volts, table = volts.isel(stimulation=usable), table.isel(stimulation=usable)
-        wiring = model.wiring(table, channels)
+        wiring = model._wiring(table, channels)
 
     positions, (plus, minus) = model.contacts.values, (wiring.montage.plus, wiring.montage.minus)
     referenced = minus < 0

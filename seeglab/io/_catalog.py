@@ -20,7 +20,7 @@ _PATIENT_NAME = re.compile(r"\w(?:[\w .+-]{0,98}\w)?")
 
 
 def _resolved(text: Any, info: ValidationInfo) -> Path:
-    if not isinstance(text, str | int) or not str(text).strip() or "\x00" in str(text):
+    if not isinstance(text, str | int | Path) or not str(text).strip() or "\x00" in str(text):
         raise ValueError("expected the path of a file")
     folder: Path = (info.context or {})["folder"]
     path = folder / os.path.expanduser(str(text).strip())
@@ -103,7 +103,7 @@ class Settings(_Keys):
     cut_stimulations: Keywords = {}
     separate: Keywords = {}
     propagation: Keywords = {}
-    register_: Keywords = Field({}, alias="register")
+    register_: Keywords = Field(default={}, alias="register")
     localize: Keywords = {}
     segment: Keywords = {}
     head_model: Keywords = {}
@@ -133,7 +133,7 @@ class Patient(_Keys):
 
 class _Contents(_Keys):
     version: Literal[1] = 1
-    results: CatalogPath = Field("results", validate_default=True)  # type: ignore[assignment]
+    results: CatalogPath = Field(default=Path("results"), validate_default=True)
     settings: Settings = Settings()
     patients: dict[str, Patient] = Field(min_length=1)
 

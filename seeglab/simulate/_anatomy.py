@@ -148,7 +148,7 @@ def _cavity(brain: np.ndarray) -> np.ndarray:
 def _distance(ellipsoids: Sequence[Ellipsoid], step: int = 2) -> np.ndarray:
     """The distance to the nearest ellipsoid; right to first order near its surface."""
     axes = np.ix_(
-        *[np.arange(c, c + n, step, np.float32) for c, n in zip(CORNER, SHAPE, strict=True)]
+        *[np.arange(c, c + n, step, dtype=np.float32) for c, n in zip(CORNER, SHAPE, strict=True)]
     )
     distances = []
     for centre, radii in ellipsoids:

@@ -35,7 +35,7 @@ class Results:
 
     def get(self, name: str) -> Any:
         """A result that the stage can do without; None if there is none."""
-        return self[name] if name in self else None
+        return self._store.read(name) if name in self else None
 
 
 @dataclass

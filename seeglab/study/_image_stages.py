@@ -123,8 +123,8 @@ def _tissues(patient: Patient, keywords: Keywords) -> Stage | Impossible:
         return seeglab.segment(_inputs.volume(mri), **keywords)
 
     if ready:
-        parameters = {"sources": _inputs.options(patient.tissues, patient.aseg, mri)}
-        return Stage("tissues", read, _volumes, _inputs.files(ready, mri), parameters)
+        sources = {"sources": _inputs.options(patient.tissues, patient.aseg, mri)}
+        return Stage("tissues", read, _volumes, _inputs.files(ready, mri), sources)
     if mri is None:
         return Impossible("tissues", "the catalog gives no `mri`, `tissues` or `aseg`")
     parameters = {"sources": _inputs.options(mri, ct), "segment": keywords}

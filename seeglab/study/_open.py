@@ -94,12 +94,12 @@ class PatientResults:
     @cached_property
     def mri(self) -> xr.DataArray | None:
         """The input itself, from where the catalog says."""
-        return self._inputs.mri and _inputs.volume(self._inputs.mri)
+        return _inputs.volume(self._inputs.mri) if self._inputs.mri else None
 
     @cached_property
     def ct(self) -> xr.DataArray | None:
         """The input itself, from where the catalog says."""
-        return self._inputs.ct and _inputs.volume(self._inputs.ct)
+        return _inputs.volume(self._inputs.ct) if self._inputs.ct else None
 
     def why_missing(self, result: str) -> str:
         """A sentence on why a result, such as "fit", is None; "" if it is there."""

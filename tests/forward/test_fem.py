@@ -89,7 +89,7 @@ def test_bipolar_channels_are_reciprocal_and_scale_with_conductivity(model):
 
 def test_the_reduced_model_has_the_full_models_derivative():
     model, stimulations = head_model(ball(core=5), CONTACTS, spacing=3), stimulate(("A3", "A4"))
-    respond = model.response(model.wiring(stimulations), None, ["white"])
+    respond = model._response(model._wiring(stimulations), None, ["white"])
     up, down = (model.potentials(stimulations, {"white": 0.14 * np.exp(s)}) for s in (0.05, -0.05))
     slope = respond(np.array([0.33, 0.14]))[1][..., 1]
     np.testing.assert_allclose(slope, (up - down) / 0.1, atol=3e-3 * np.nanmax(abs(slope)))
