@@ -1,13 +1,16 @@
 """Brain activity, artefact and baseline, by any of the methods."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from seeglab import _names
 from seeglab._data import one_patient, provenance
-from seeglab._errors import InputError, choose, warn
+from seeglab._errors import InputError, choose, listed, suggestion, warn
 from seeglab._progress import track
 from seeglab.signals._cut import sampling_rate
 from seeglab.signals._epoch import Epoch, NoTrain, Split
@@ -38,7 +41,9 @@ _STORED = {
 }
 
 
-def separate(signals: xr.Dataset, method: str = "harmonic") -> xr.Dataset:
+def separate(
+    signals: xr.Dataset, method: str = "harmonic", *, bad: Iterable[str] = (), **options: Any
+) -> xr.Dataset:
     """`voltage` as `brain + artefact + baseline` `(patient, stimulation, contact, time)` in V.
 
     "harmonic" regresses on the harmonics of the pulse rate, with one waveform for all contacts.
@@ -48,12 +53,13 @@ def separate(signals: xr.Dataset, method: str = "harmonic") -> xr.Dataset:
     Stimulating, `saturated` and flat contacts are not `usable`: during the train their whole signal
     counts as artefact. A stimulation with no train to be found is left as it is, with a warning.
     """
-    split = choose(METHODS, method, "separation method")
+    split = _with_options(method, options)
     if not isinstance(signals, xr.Dataset) or "voltage" not in signals:
         raise InputError("Expected signals with `voltage`, as `cut_stimulations` gives.")
     signals = with_stimulations(signals)
     if set(signals["voltage"].dims) != set(DIMS):
         raise InputError(f"Expected voltage with dims {DIMS}, as `cut_stimulations` gives.")
+    signals = signals.assign_coords(bad=("contact", _bad(signals, bad)))
     voltage = np.asarray(signals["voltage"].transpose(*DIMS).values, np.float32)
     stored = {
         name: np.full([signals.sizes[dim] for dim in (DIMS[0], *dims)], unset)
@@ -77,7 +83,7 @@ def separate(signals: xr.Dataset, method: str = "harmonic") -> xr.Dataset:
     variables = {"voltage": (DIMS, voltage), "brain": (DIMS, brain)} | {
         name: ((DIMS[0], *dims), stored[name]) for name, (dims, _) in _STORED.items()
     }
-    attrs = provenance(method, "V") | {"rate": sampling_rate(signals)}
+    attrs = provenance(method, "V", **options) | {"rate": sampling_rate(signals)}
     parts = xr.Dataset(variables, coords=signals.coords, attrs=attrs)
     for name in ("voltage", "brain", "artefact", "baseline"):
         parts[name].attrs["units"] = "V"
@@ -91,6 +97,41 @@ def separate(signals: xr.Dataset, method: str = "harmonic") -> xr.Dataset:
     return with_patient(parts)
 
 
+def _with_options(method: str, options: dict[str, Any]) -> Callable[[Epoch], Split]:
+    function = choose(METHODS, method, "separation method")
+    taken = list(inspect.signature(function).parameters.values())[1:]
+    known = [parameter.name for parameter in taken]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken):
+        for name in sorted(set(options) - set(known)):
+            advice = suggestion(name, known) if known else "It takes none."
+            raise InputError(f"The method {method!r} has no option {name!r}. {advice}")
+    return partial(function, **options)
+
+
+def _bad(signals: xr.Dataset, bad: Iterable[str]) -> np.ndarray:
+    """Channels that are marked bad, are named in `bad`, or have an end that is."""
+    names = signals["contact"].values.tolist()
+    asked = [bad] if isinstance(bad, str) else list(() if bad is None else bad)
+    unknown = [name for name in asked if not _touching([name], names).any()]
+    if unknown:
+        warn(f"These bad contacts are not among the signals: {listed(unknown)}.")
+    marked = signals["bad"].values == 1 if "bad" in signals.coords else False
+    return _touching(asked, names) | marked
+
+
+def _stimulating(one: xr.Dataset) -> np.ndarray:
+    return _touching([one["anode"].item(), one["cathode"].item()], one["contact"].values.tolist())
+
+
+def _touching(contacts: list[str], channels: list[str]) -> np.ndarray:
+    """Which channels are one of `contacts`, or are bipolar with one of them as an end."""
+    ends = [{name, *name.split("-")} for name in channels]
+    known = set().union(*ends)
+    spelt = [name if name in known else _names.canonical(name) for name in map(str, contacts)]
+    found = set(_names.match(spelt, known).values())
+    return np.array([bool(found & own) for own in ends])
+
+
 def _separate_one(
     one: xr.Dataset,
     voltage: np.ndarray,
@@ -102,13 +143,11 @@ def _separate_one(
     span = _unbroken(np.isfinite(voltage).any(axis=0), int(np.searchsorted(time, 0)))
     values = np.nan_to_num(voltage[:, span].astype(float), posinf=0, neginf=0)
     whole = np.isfinite(voltage[:, span]).all(axis=1)
-    names = one["contact"].values.tolist()
-    pair = _names.match([one["anode"].item(), one["cathode"].item()], names)
     live = whole & (np.ptp(values, axis=1) > 0)
     into["saturated"][:] = live & _saturated(values, one)
-    usable = live & ~into["saturated"] & ~np.isin(names, list(pair.values()))
+    usable = live & ~into["saturated"] & ~_stimulating(one) & ~one["bad"].values
     if not usable.any():
-        raise NoTrain("every contact is saturated, flat or stimulating")
+        raise NoTrain("every contact is saturated, flat, bad or stimulating")
     noted = float(one["duration"]), float(one["frequency"])
     split = method(Epoch(values, usable, time[span], sampling_rate(one), *noted))
     into["artefact"][usable, span] = split.artefact[usable]
