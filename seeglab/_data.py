@@ -25,6 +25,7 @@ STIMULATION_COORDS: dict[str, Any] = {
     "current": np.nan,  # A
     "anode": "",
     "cathode": "",
+    "detected": False,  # found in the signal, not stated by a note or table
 }
 
 NEAR_SOURCE = 10.0  # mm from a pair's midpoint; closer contacts do not count towards an RDM
@@ -61,13 +62,37 @@ def make_contacts(
 
 
 def make_stimulations(rows: Iterable[Mapping[str, Any]]) -> xr.Dataset:
-    """Stimulations numbered from 1 in the order given; a row may leave any coord out."""
+    """Stimulations numbered from 1 in the order given; a row may leave any coord out.
+
+    A row of single pulses lists their times under "pulse_onset". Where any row does, the coord
+    `pulse_onset` `(stimulation, pulse)` holds them in s from the recording's start, NaN-padded.
+    """
     rows = list(rows)
     coords: dict[str, Any] = {"stimulation": np.arange(1, len(rows) + 1)}
     for name, unstated in STIMULATION_COORDS.items():
         values = [row.get(name, unstated) for row in rows]
         coords[name] = ("stimulation", np.array(values, dtype=type(unstated)))
+    pulses = [row.get("pulse_onset", ()) for row in rows]
+    if most := max(map(len, pulses), default=0):
+        padded = [[*times, *[np.nan] * (most - len(times))] for times in pulses]
+        coords["pulse_onset"] = (("stimulation", "pulse"), np.array(padded, dtype=float))
     return xr.Dataset(coords=coords)
+
+
+def stimulation_rows(stimulations: xr.Dataset | xr.DataArray) -> list[dict[str, Any]]:
+    """The rows that `make_stimulations` takes; only those of single pulses have "pulse_onset"."""
+    coords = one_patient(stimulations).coords
+    count = coords["stimulation"].size if "stimulation" in coords else 0
+    rows: list[dict[str, Any]] = [dict(STIMULATION_COORDS) for _ in range(count)]
+    for name in STIMULATION_COORDS.keys() & coords.keys():
+        for row, value in zip(rows, np.broadcast_to(coords[name], count).tolist(), strict=True):
+            row[name] = value
+    if count and "pulse_onset" in coords:
+        padded = coords["pulse_onset"].transpose(..., "pulse").values.reshape(count, -1)
+        for row, times in zip(rows, padded, strict=True):
+            if np.isfinite(times).any():
+                row["pulse_onset"] = times[np.isfinite(times)].tolist()
+    return rows
 
 
 def one_patient(data: Labelled) -> Labelled:

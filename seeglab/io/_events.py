@@ -9,6 +9,7 @@ from seeglab._data import make_stimulations, provenance
 from seeglab._errors import listed, warn
 from seeglab.io import _notes
 from seeglab.io._files import PathLike
+from seeglab.io._source import Note
 from seeglab.io._tables import Row, Table, read_table
 
 PREFIX = "electrical_stimulation_"
@@ -22,7 +23,9 @@ QUANTITIES = {
 }
 
 
-def read_stimulations(path: PathLike) -> xr.Dataset:
+def read_stimulations(
+    path: PathLike, *, unit: str | None = None, rate: float | None = None
+) -> xr.Dataset:
     """The stimulations of a BIDS `events.tsv`: a Dataset on `stimulation`, numbered by onset.
 
     Its coords are in s, Hz and A, and NaN where the table does not say. Rows with no
@@ -55,6 +58,18 @@ def read_stimulations(path: PathLike) -> xr.Dataset:
         warn(f"{table.path.name}: left out the stimulations marked bad, on lines {listed(bad)}.")
     rows.sort(key=lambda row: row["onset"])
     return make_stimulations(rows).assign_attrs(provenance("events", "s, Hz, A"))
+
+
+def read_marks(path: PathLike) -> list[Note]:
+    """Every row of an events table that has an onset, as a note."""
+    table = read_table(path)
+    onset, duration = table.column("onset"), table.find("duration")
+    text = table.find("trial_type", "label")
+    return [
+        Note(table.number(row, onset), table.number(row, duration), row.get(text or "", ""))
+        for row in table.rows
+        if row[onset]
+    ]
 
 
 def _quantity(table: Table, row: Row, name: str) -> float:

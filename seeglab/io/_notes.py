@@ -49,7 +49,14 @@ def quantity(text: str, units: dict[str, float]) -> float:
     return math.nan
 
 
-def stimulations_in(notes: Iterable[Note], path: Path) -> list[dict[str, Any]]:
+def stimulations_in(
+    notes: Iterable[Note],
+    path: Path,
+    *,
+    pattern: str | None = None,
+    unit: str | None = None,
+    rate: float | None = None,
+) -> list[dict[str, Any]]:
     """A row for each note that names a pair and either says "stim" or gives a current."""
     rows, unread = [], []
     for note in notes:
