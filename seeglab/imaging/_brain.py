@@ -58,7 +58,7 @@ def pure_levels(image: np.ndarray, inside: np.ndarray, spacing: np.ndarray) -> L
     and a border placed half-way between such means is biased.
     """
     blurred = smoothed(image, 0.7, spacing)
-    slope = sum(g[inside] ** 2 for g in np.gradient(blurred, *spacing))
+    slope = np.sum([g[inside] ** 2 for g in np.gradient(blurred, *spacing)], axis=0)
     values = image[inside]
     cuts = threshold_multiotsu(np.minimum(values, np.percentile(values, 99)), classes=3)
     csf = float(np.quantile(blurred[inside], PURE_CSF))

@@ -1,6 +1,7 @@
 """Choosing the part of a result that a plot shows."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -16,7 +17,7 @@ def one_stimulation(data: Labelled, stimulation: int) -> Labelled:
     known = data["stimulation"].values.tolist()
     if stimulation not in known:
         raise InputError(f"There is no stimulation {stimulation!r}; there are {listed(known)}.")
-    return data.sel(stimulation=stimulation)
+    return cast(Labelled, data.sel(stimulation=stimulation))
 
 
 def on_contacts(values: xr.DataArray | None, names: Sequence[str]) -> np.ndarray:
