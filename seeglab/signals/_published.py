@@ -1,0 +1,117 @@
+"""Separation by the decompositions of Hofmanis (2013), chapter 2.
+
+They know nothing of the train, so its rate and extent, and the scores, are found afterwards.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from seeglab.signals._decompose import DECOMPOSITIONS, SHORTEST, Components, components_of
+from seeglab.signals._epoch import SHORTEST_REST, Epoch, NoTrain, Split
+from seeglab.signals._pulses import find_rate, find_train
+
+SLOWEST = 5.0  # Hz; slower trains hold too few pulses to fold into one
+FEWEST_PULSES = 8
+SHORTEST_TRAIN = 2.0  # s; what is trusted to hold pulses where no duration is noted
+MIN_PERIODIC = 0.5  # share of the strongest fast pattern's power that a train explains
+MIN_CONTRAST = 2.0  # that pattern's power in a train over its power outside
+PER_BIN, FINEST = 6, 8  # samples that a bin of the folded cycle averages; most bins for a sample
+
+
+def _split(
+    method: str,
+    epoch: Epoch,
+    *,
+    count: int | None = None,
+    rho: float | None = None,
+    components: Iterable[int] | None = None,
+    baseline: Iterable[int] | None = None,
+) -> Split:
+    """Remove the chosen components from the whole epoch, as published."""
+    values = epoch.voltage[epoch.usable]
+    if values.shape[1] < SHORTEST * epoch.rate:
+        raise NoTrain(f"its epoch is shorter than {SHORTEST} s")
+    # Differences flatten the 1/f background, which would otherwise rule every fit below.
+    fast = np.diff(values, prepend=values[:, :1])
+    train, pulse_rate, pulses = _find_pulses(fast, epoch)
+    found = components_of(method, values, epoch.rate, count, rho, components, baseline)
+    removed = np.zeros((2, *epoch.voltage.shape))
+    removed[:, epoch.usable] = found.total(found.artefact), found.total(found.baseline)
+
+    column, trace = _carrier(found, values, pulses, train)
+    period, source = epoch.rate / pulse_rate, np.zeros_like(epoch.time)
+    trace = trace - ndimage.gaussian_filter1d(trace, period)
+    source[train] = _fold(trace, epoch.time * pulse_rate, train, period)[train]
+    # A column can be biased as well as noisy, so its error includes its distance from a regression.
+    model = np.diff(source, prepend=0)[train]
+    regressed = fast[:, train] @ model / (model @ model)
+    noise = (fast[:, train] - np.outer(regressed, model)).std(axis=1) / np.linalg.norm(model)
+    mixing, error = np.zeros((2, len(epoch.voltage)))
+    mixing[epoch.usable], error[epoch.usable] = column, np.hypot(noise, column - regressed)
+
+    left = np.diff(values - removed.sum(axis=0)[epoch.usable], prepend=values[:, :1])
+    added = [_power(x[:, train]) - _resting(x, train, epoch.rate) for x in (left, fast)]
+    misfit = float(np.sqrt(max(added[0], 0) / added[1])) if added[1] > 0 else 1.0
+    return Split(removed[0], removed[1], source, mixing, error, train, pulse_rate, misfit)
+
+
+def _find_pulses(fast: np.ndarray, epoch: Epoch) -> tuple[slice, float, np.ndarray]:
+    """The train, its rate in Hz, and its periodic waveform in the strongest pattern of `fast`."""
+    stated = epoch.duration if epoch.duration > 0 else SHORTEST_TRAIN
+    train = slice(*np.searchsorted(epoch.time, [0, stated]).tolist())
+    if epoch.frequency < SLOWEST or train.stop - train.start < 2 * FEWEST_PULSES:
+        raise NoTrain(f"this method needs a train of {SLOWEST:g} Hz or more")
+    trace = np.linalg.eigh(fast[:, train] @ fast[:, train].T)[1][:, -1] @ fast
+    pulse_rate = epoch.frequency
+    for _ in range(2):
+        pulse_rate = find_rate(trace[train], epoch.rate, pulse_rate)
+        cycles, period = epoch.time * pulse_rate, epoch.rate / pulse_rate
+        pulses = _fold(trace, cycles, train, period)
+        train = find_train(trace, pulses, cycles)
+        if train.stop - train.start < FEWEST_PULSES * period:
+            raise NoTrain(f"the signal shows no train of {FEWEST_PULSES} pulses or more")
+    power, floor = _power(trace[train]), _resting(trace, train, epoch.rate)
+    if _power((trace - pulses)[train]) > (1 - MIN_PERIODIC) * power or power < MIN_CONTRAST * floor:
+        raise NoTrain("no train of pulses stands out of the signal near the noted time and rate")
+    return train, pulse_rate, pulses
+
+
+def _carrier(
+    found: Components, values: np.ndarray, pulses: np.ndarray, train: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mixing column (section 5.3.1) and source of the artefact component with most pulse."""
+    among = found.artefact if found.artefact.size else found.suspects
+    likeness = np.diff(found.source[among], prepend=0)[:, train] @ pulses[train]
+    best = among[np.argmax(np.abs(likeness) * np.linalg.norm(found.mixing[:, among], axis=0))]
+    column = found.mixing[:, best]
+    if found.modes is None:
+        return column, found.source[best]
+    # One mode holds a band of the pulse, which would misstate its size and its leading phase.
+    column = found.mixing[:, best] / np.linalg.norm(column)
+    return column, column @ values
+
+
+def _fold(trace: np.ndarray, cycles: np.ndarray, train: slice, period: float) -> np.ndarray:
+    """At every sample, the train's mean at that phase of the cycle."""
+    count = int(np.clip((train.stop - train.start) / PER_BIN, period, FINEST * period))
+    bins = np.rint(cycles * count).astype(int) % count
+    total, samples = (np.bincount(bins[train], weight, count) for weight in (trace[train], None))
+    return (total / np.maximum(samples, 1))[bins]
+
+
+def _power(values: np.ndarray) -> float:
+    return float(np.mean(values**2))
+
+
+def _resting(values: np.ndarray, train: slice, rate: float) -> float:
+    """The power on the quieter side of the train, since the other may hold a seizure."""
+    sides = values[..., 1 : train.start], values[..., train.stop :]
+    return min(
+        (_power(side) for side in sides if side.shape[-1] >= SHORTEST_REST * rate), default=0
+    )
+
+
+METHODS: dict[str, Callable[..., Split]] = {name: partial(_split, name) for name in DECOMPOSITIONS}
