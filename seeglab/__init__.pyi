@@ -1,3 +1,4 @@
+from . import simulate as simulate
 from . import widgets as widgets
 from ._errors import InputError as InputError
 from ._errors import SeeglabWarning as SeeglabWarning
@@ -14,6 +15,7 @@ from .io._plan import read_plan as read_plan
 from .io._recording import read_recording as read_recording
 from .io._volumes import read_volume as read_volume
 from .signals._cut import cut_stimulations as cut_stimulations
+from .signals._decompose import decompose as decompose
 from .signals._propagation import propagation as propagation
 from .signals._separate import separate as separate
 from .study._open import open_study as open_study

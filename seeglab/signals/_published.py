@@ -11,7 +11,14 @@ from scipy import ndimage
 
 from seeglab.signals._decompose import DECOMPOSITIONS, SHORTEST, Components, components_of
 from seeglab.signals._epoch import SHORTEST_REST, Epoch, NoTrain, Split
-from seeglab.signals._pulses import find_rate, find_train
+from seeglab.signals._pulses import (
+    GUESS_TOLERANCE,
+    RATE_TOLERANCE,
+    Comb,
+    find_comb,
+    find_train,
+    guess_rate,
+)
 
 SLOWEST = 5.0  # Hz; slower trains hold too few pulses to fold into one
 FEWEST_PULSES = 8
@@ -36,15 +43,15 @@ def _split(
         raise NoTrain(f"its epoch is shorter than {SHORTEST} s")
     # Differences flatten the 1/f background, which would otherwise rule every fit below.
     fast = np.diff(values, prepend=values[:, :1])
-    train, pulse_rate, pulses = _find_pulses(fast, epoch)
+    train, comb, pulses = _find_pulses(fast, epoch)
     found = components_of(method, values, epoch.rate, count, rho, components, baseline)
     removed = np.zeros((2, *epoch.voltage.shape))
     removed[:, epoch.usable] = found.total(found.artefact), found.total(found.baseline)
 
     column, trace = _carrier(found, values, pulses, train)
-    period, source = epoch.rate / pulse_rate, np.zeros_like(epoch.time)
-    trace = trace - ndimage.gaussian_filter1d(trace, period)
-    source[train] = _fold(trace, epoch.time * pulse_rate, train, period)[train]
+    source = np.zeros_like(epoch.time)
+    trace = trace - ndimage.gaussian_filter1d(trace, epoch.rate / comb.rate)
+    source[train] = _fold(trace, epoch, comb, train)[train]
     # A column can be biased as well as noisy, so its error includes its distance from a regression.
     model = np.diff(source, prepend=0)[train]
     regressed = fast[:, train] @ model / (model @ model)
@@ -55,28 +62,28 @@ def _split(
     left = np.diff(values - removed.sum(axis=0)[epoch.usable], prepend=values[:, :1])
     added = [_power(x[:, train]) - _resting(x, train, epoch.rate) for x in (left, fast)]
     misfit = float(np.sqrt(max(added[0], 0) / added[1])) if added[1] > 0 else 1.0
-    return Split(removed[0], removed[1], source, mixing, error, train, pulse_rate, misfit)
+    return Split(removed[0], removed[1], source, mixing, error, train, comb.rate, misfit)
 
 
-def _find_pulses(fast: np.ndarray, epoch: Epoch) -> tuple[slice, float, np.ndarray]:
-    """The train, its rate in Hz, and its periodic waveform in the strongest pattern of `fast`."""
+def _find_pulses(fast: np.ndarray, epoch: Epoch) -> tuple[slice, Comb, np.ndarray]:
+    """The train, its lines, and its periodic waveform in the strongest pattern of `fast`."""
     stated = epoch.duration if epoch.duration > 0 else SHORTEST_TRAIN
     train = slice(*np.searchsorted(epoch.time, [0, stated]).tolist())
     if epoch.frequency < SLOWEST or train.stop - train.start < 2 * FEWEST_PULSES:
         raise NoTrain(f"this method needs a train of {SLOWEST:g} Hz or more")
     trace = np.linalg.eigh(fast[:, train] @ fast[:, train].T)[1][:, -1] @ fast
-    pulse_rate = epoch.frequency
-    for _ in range(2):
-        pulse_rate = find_rate(trace[train], epoch.rate, pulse_rate)
-        cycles, period = epoch.time * pulse_rate, epoch.rate / pulse_rate
-        pulses = _fold(trace, cycles, train, period)
-        train = find_train(trace, pulses, cycles)
-        if train.stop - train.start < FEWEST_PULSES * period:
+    noted = epoch.frequency > 0
+    comb = Comb(epoch.frequency if noted else guess_rate(trace[train], epoch.rate))
+    for tolerance in (RATE_TOLERANCE if noted else GUESS_TOLERANCE, RATE_TOLERANCE):
+        comb = find_comb(trace[train], epoch.rate, comb.rate, tolerance)
+        pulses = _fold(trace, epoch, comb, train)
+        train = find_train(trace, pulses, epoch.time * comb.rate)
+        if (train.stop - train.start) * comb.rate < FEWEST_PULSES * epoch.rate:
             raise NoTrain(f"the signal shows no train of {FEWEST_PULSES} pulses or more")
     power, floor = _power(trace[train]), _resting(trace, train, epoch.rate)
     if _power((trace - pulses)[train]) > (1 - MIN_PERIODIC) * power or power < MIN_CONTRAST * floor:
         raise NoTrain("no train of pulses stands out of the signal near the noted time and rate")
-    return train, pulse_rate, pulses
+    return train, comb, pulses
 
 
 def _carrier(
@@ -94,8 +101,10 @@ def _carrier(
     return column, column @ values
 
 
-def _fold(trace: np.ndarray, cycles: np.ndarray, train: slice, period: float) -> np.ndarray:
-    """At every sample, the train's mean at that phase of the cycle."""
+def _fold(trace: np.ndarray, epoch: Epoch, comb: Comb, train: slice) -> np.ndarray:
+    """At every sample, the train's mean at that phase of the cycle, of two pulses if they alternate."""
+    period = epoch.rate / (comb.rate * comb.first)
+    cycles = np.arange(len(trace)) / period
     count = int(np.clip((train.stop - train.start) / PER_BIN, period, FINEST * period))
     bins = np.rint(cycles * count).astype(int) % count
     total, samples = (np.bincount(bins[train], weight, count) for weight in (trace[train], None))
