@@ -5,31 +5,34 @@ Its harmonics, evaluated at the sampling instants, alias exactly as the artefact
 """
 
 import numpy as np
-from scipy import linalg
+from scipy import fft, linalg, ndimage, signal
 
 from seeglab.signals._baseline import fit_baseline
+from seeglab.signals._drift import follow_drift
 from seeglab.signals._epoch import SHORTEST_REST, Epoch, NoTrain, Split, whiten, whitener
-from seeglab.signals._pulses import RATES, between_pulses, find_rate, find_train
+from seeglab.signals._pulses import GUESS_TOLERANCE, RATE_TOLERANCE, RATES, find_comb, guess_rate
+from seeglab.signals._slow_train import is_slow, slow_source
+from seeglab.signals._waveform import periodic_source
 
-BAND = 6.0  # sampling rates; no amplifier passes harmonics above this
-MAX_HARMONICS = 250  # bounds the cost for slow trains and fast sampling
-FEWEST_PULSES = 8
 SHORTEST_TRAIN = 2.0  # s; what is trusted to hold pulses where no duration is noted
+TRUSTED_PULSES = 6  # the same for a slow train
+FEWEST_SAMPLES = 32  # in a train; fewer give no spectrum to search
 MAINS = (50.0, 60.0)  # Hz
+MAINS_ORDERS = 7  # mains harmonics above this are negligible
+MAINS_CONTRAST = 4.0  # a mains line's power over that of the 10 Hz around it
 MIN_PERIODIC = 0.5  # share of the strongest component's power that a train explains
 MIN_CONTRAST = 2.0  # that component's power in a train over its power outside
-REST_WEIGHT = 0.3  # against 1 for a whitened sample: it rules only where the data say little
-RATE_STEPS = 6  # Gauss-Newton steps at most; two or three suffice
-PHASE_PRECISION = 1e-4  # samples of drift over the train at which the rate is settled
+NOISE_BAND = 6.0  # Hz around each harmonic, from which its noise is judged
 
 
 def harmonic(epoch: Epoch) -> Split:
     """Split an epoch by generalized least squares on the harmonics of the estimated pulse rate."""
-    time, rate = epoch.time, epoch.rate
-    stated = epoch.duration if epoch.duration > 0 else SHORTEST_TRAIN
+    time, rate, noted = epoch.time, epoch.rate, epoch.frequency
+    trusted = max(SHORTEST_TRAIN, TRUSTED_PULSES / noted if noted > 0 else 0)
+    stated = epoch.duration if epoch.duration > 0 else trusted
     train = slice(*np.searchsorted(time, [0, stated]).tolist())
-    if epoch.frequency < RATES[0] or stated * RATES[1] < FEWEST_PULSES:
-        raise NoTrain(f"single pulses and trains under {RATES[0]:g} Hz cannot be separated")
+    if noted < RATES[0] or train.stop - train.start < FEWEST_SAMPLES:
+        raise NoTrain("it is too slow or too short for a train")
     voltage = epoch.voltage[epoch.usable]
     voltage = voltage - voltage.mean(axis=1, keepdims=True)
     taps = whitener(voltage[:, _rest(voltage, train, rate)])
@@ -40,43 +43,52 @@ def harmonic(epoch: Epoch) -> Split:
     noise = np.maximum(noise, 0.1 * np.median(noise) or 1.0)
     white /= noise[:, None]
 
-    _check_length(train, rate, RATES[1])
-    inside = white[:, train]
-    strongest = linalg.eigh(inside @ inside.T, subset_by_index=[len(white) - 1] * 2)[1][:, 0]
-    trace = strongest @ white
-    pulse_rate = find_rate(trace[train], rate, epoch.frequency)
-    for _ in range(3):
-        _check_length(train, rate, pulse_rate)
-        pulse_rate, waveform = _fit_waveform(trace, time, train, pulse_rate, taps)
-        fitted, train = train, find_train(trace, whiten(waveform, taps), time * pulse_rate)
-        if abs(train.start - fitted.start) + abs(train.stop - fitted.stop) < rate / pulse_rate:
-            break
-    _check_length(train, rate, pulse_rate)
-    source = np.zeros_like(time)
-    source[train] = waveform[train]
+    trace = _strongest(white[:, train], white[:, rest]) @ white
+    centre = noted if noted > 0 else guess_rate(trace[train], rate)
+    tolerance = RATE_TOLERANCE if noted > 0 else GUESS_TOLERANCE
+    if is_slow(rate / centre, stated * centre):
+        pulse_rate, train, source = slow_source(trace, train, rate, centre, tolerance, taps)
+        lines = np.empty(0)
+    else:
+        comb = find_comb(trace[train], rate, centre, tolerance)
+        comb, train, source = periodic_source(trace, time, train, comb, taps)
+        pulse_rate = comb.rate
+        lines = pulse_rate * comb.orders(int(2 * rate / pulse_rate / comb.step) + 4)
     model = whiten(source, taps)
-
-    power, left = np.mean(trace[train] ** 2), np.mean((trace - model)[train] ** 2)
     quiet = _rest(trace[None], train, rate)
-    floor = np.mean(trace[quiet] ** 2) if quiet.stop > quiet.start else 0.0
-    if left > (1 - MIN_PERIODIC) * power or power < MIN_CONTRAST * floor:
-        raise NoTrain("no train of pulses stands out of the signal near the noted time and rate")
+    if lines.size:
+        power, left = np.mean(trace[train] ** 2), np.mean((trace - model)[train] ** 2)
+        floor = np.mean(trace[quiet] ** 2) if quiet.stop > quiet.start else 0.0
+        if left > (1 - MIN_PERIODIC) * power or power < MIN_CONTRAST * floor:
+            raise NoTrain("no train of pulses stands out near the noted time and rate")
 
-    amplitude, error, residual = _amplitudes(white[:, train], model[train], time[train])
-    background = white[:, quiet].var(axis=1) if floor else 0.0
-    missed = max(np.sum(residual - background), 0) / np.sum(amplitude**2)
+    mains = _mains(white[:, quiet], rate)
+    amplitude, error, residual = _amplitudes(white[:, train], model[train], time[train], mains)
     mixing, mixing_error = np.zeros((2, len(epoch.voltage)))
     mixing[epoch.usable], mixing_error[epoch.usable] = amplitude * noise, error * noise
     artefact = np.outer(mixing, source)
+    drift = follow_drift(residual, amplitude, model[train], lines, rate, taps)
+    artefact[epoch.usable, train] += drift * noise[:, None]
+    background = white[:, quiet].var(axis=1) if quiet.stop > quiet.start else 0.0
+    # A seizure adds power too, but a contact cannot keep more of the artefact than it received.
+    received = amplitude**2 * np.mean(model[train] ** 2)
+    missed = np.minimum(residual.var(axis=1) - background, received).sum()
+    misfit = float(np.sqrt(max(missed, 0) / received.sum()))
     switches = _switches(time[train.start], time[train.stop - 1], epoch.duration, 1 / pulse_rate)
-    baseline = fit_baseline(epoch.voltage - artefact, epoch.usable, time, switches)
-    misfit = float(np.sqrt(missed / np.mean(model[train] ** 2)))
+    baseline = fit_baseline(epoch.voltage - artefact, epoch.usable, time, switches, mixing)
     return Split(artefact, baseline, source, mixing, mixing_error, train, pulse_rate, misfit)
 
 
-def _check_length(train: slice, rate: float, pulse_rate: float) -> None:
-    if (train.stop - train.start) * pulse_rate < FEWEST_PULSES * rate:
-        raise NoTrain(f"the signal shows no train of {FEWEST_PULSES} pulses or more")
+def _strongest(inside: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    """The spatial filter that passes the train's strongest pattern with the least background."""
+    size = len(inside)
+    pattern = linalg.eigh(inside @ inside.T, subset_by_index=[size - 1] * 2)[1][:, 0]
+    if not rest.size:
+        return pattern
+    # Loading the diagonal keeps the filter sound where the rest is short for so many contacts.
+    covariance = rest @ rest.T / rest.shape[1] + np.eye(size) * (0.05 + size / rest.shape[1])
+    weights = linalg.solve(covariance, pattern, assume_a="pos")
+    return weights / (weights @ pattern)
 
 
 def _rest(values: np.ndarray, train: slice, rate: float) -> slice:
@@ -92,74 +104,38 @@ def _switches(first: float, last: float, duration: float, period: float) -> tupl
     return on, duration if abs(last - duration) < 2 * period else last
 
 
-def _fit_waveform(
-    trace: np.ndarray, time: np.ndarray, train: slice, pulse_rate: float, taps: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """The refined rate, and the periodic waveform at every `time` that whitens to `trace`."""
-    rate, target = 1 / (time[1] - time[0]), trace[train]
-    time = time - time[train].mean()
-    count = int(min(BAND * rate / pulse_rate, len(target) / 8, MAX_HARMONICS))
-    orders = np.arange(1, count + 1)
-    for _ in range(RATE_STEPS):
-        # Whitening only scales and delays a sinusoid, so the basis needs no filtering.
-        response = np.polyval(taps[::-1], np.exp(-2j * np.pi * orders * pulse_rate / rate))
-        cycles = time[train] * pulse_rate
-        waves = _waves(cycles, len(orders))
-        # A harmonic that aliases to a few Hz would soak up the baseline and slow brain waves, were
-        # the waveform not held near zero while it waits for the next pulse.
-        resting = waves[between_pulses(target, cycles)]
-        waves *= response
-        design = waves.view(float)
-        gram = design.T @ design + REST_WEIGHT * resting.view(float).T @ resting.view(float)
-        # The ridge settles harmonics that alias onto each other or onto zero.
-        gram[np.diag_indices_from(gram)] += np.trace(gram) / len(gram) * 1e-4
-        lower = linalg.cholesky(gram, lower=True)
-        scores = linalg.solve_triangular(lower, design.T @ target, lower=True)
-        size = 2 * _harmonics_needed(scores, target)
-        factor = lower[:size, :size], True
-        design = design[:, :size]
-        weights = linalg.cho_solve(factor, design.T @ target)
-        spectrum = weights.view(complex).conj()
-        slope = waves[:, : size // 2] @ (2j * np.pi * orders[: size // 2] * spectrum)
-        slope = slope.real * time[train]
-        slope -= design @ linalg.cho_solve(factor, design.T @ slope)
-        step = slope @ (target - design @ weights) / (slope @ slope or 1.0)
-        fitted, pulse_rate = pulse_rate, pulse_rate + step
-        if abs(step) / fitted * len(target) < PHASE_PRECISION:
-            break
-        orders = orders[: size + 4]
-    turn = np.exp(2j * np.pi * time * fitted)
-    return float(fitted), np.polyval(np.append(spectrum[::-1], 0), turn).real
-
-
-def _waves(cycles: np.ndarray, count: int) -> np.ndarray:
-    """exp(2πi k cycles) for k from 1 to `count`, `(time, k)`."""
-    return np.cumprod(np.tile(np.exp(2j * np.pi * cycles)[:, None], count), axis=1)
-
-
-def _harmonics_needed(scores: np.ndarray, target: np.ndarray) -> int:
-    """The count that minimizes Schwarz's criterion; `scores` are of the orthogonalized basis."""
-    size, power = len(target), target @ target
-    left = np.maximum(power - np.cumsum(scores**2)[1::2], 1e-12 * power)
-    return int(np.argmin(size * np.log(left) + 2 * np.arange(len(left)) * np.log(size))) + 1
+def _mains(rest: np.ndarray, rate: float) -> np.ndarray:
+    """The frequencies in Hz of the mains, and of those of its harmonics that show in the `rest`."""
+    if not rest.size:
+        return np.array(MAINS)
+    frequency, power = signal.periodogram(rest[:, : round(4 * rate)], rate, "hann")
+    power, lines = power.mean(axis=0), list(MAINS)
+    for line in np.unique(np.outer(MAINS, np.arange(2, MAINS_ORDERS + 1))):
+        away = np.abs(frequency - line)
+        if line < rate / 2 and power[away.argmin()] > MAINS_CONTRAST * np.median(power[away < 5]):
+            lines.append(line)
+    return np.array(lines)
 
 
 def _amplitudes(
-    white: np.ndarray, model: np.ndarray, time: np.ndarray
+    white: np.ndarray, model: np.ndarray, time: np.ndarray, mains: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each contact's multiple of `model`, its standard error, and the variance that is left.
+    """Each contact's multiple of `model`, its standard error, and what is left `(contact, time)`.
 
-    The mains and slow drifts are fitted alongside, so a train at the mains frequency is measured
+    The `mains` and slow drifts are fitted alongside, so a train at the mains frequency is measured
     by its other harmonics.
     """
-    mains = np.exp(2j * np.pi * np.outer(time, MAINS)).view(float)
     drifts = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(time)), 4)
-    nuisance = linalg.orth(np.hstack([mains, drifts]))
+    hum = np.exp(2j * np.pi * np.outer(time, mains)).view(float)
+    # The ramp lets the mains be a little off its own nominal frequency.
+    nuisance = linalg.orth(np.hstack([hum, hum * drifts[:, [1]], drifts]))
     model = model - nuisance @ (nuisance.T @ model)
     amplitude = white @ model / (model @ model)
     residual = white - (white @ nuisance) @ nuisance.T - np.outer(amplitude, model)
     # One filter cannot whiten every contact, so the error weighs each one's own spectrum by the
-    # model's.
-    weights = np.abs(np.fft.rfft(model)) ** 2
-    spread = np.abs(np.fft.rfft(residual)) ** 2 @ weights / (weights.sum() * len(time))
-    return amplitude, np.sqrt(spread / (model @ model)), residual.var(axis=1)
+    # model's. The fit has emptied the harmonics themselves, so their surroundings speak for them.
+    size = fft.next_fast_len(len(time), real=True)
+    width = max(round(NOISE_BAND * size * (time[1] - time[0])), 1) | 1
+    weights = ndimage.uniform_filter1d(np.abs(fft.rfft(model, size)) ** 2, width).clip(0)
+    spread = np.abs(fft.rfft(residual, size)) ** 2 @ weights / (weights.sum() * len(time))
+    return amplitude, np.sqrt(spread / (model @ model)), residual

@@ -1,5 +1,7 @@
 """A train's true rate, its extent, and where in its cycle the pulse lies."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import fft, ndimage, signal
 
@@ -7,35 +9,56 @@ from seeglab.signals._epoch import NoTrain
 
 RATE_TOLERANCE = 0.03  # how far a stimulator may be from its noted rate
 GUESS_TOLERANCE = 0.12  # the same for a guessed rate: over half a sample in a period of five
-RATES = (5.0, 200.0)  # Hz; slower trains hold too few pulses to resolve an aliased waveform
+RATES = (0.9, 200.0)  # Hz; clinical trains, from 1 Hz with room for a slow clock
 COMB_BAND = 1.5  # sampling rates; the harmonics that the search for the rate adds up
 WAITING = (0.1, 0.6)  # cycles before a pulse's centre, where the last pulse may have died away
 PHASE_BINS = 24  # a few for each sample of a usual cycle
+ALTERNATING = 1.15  # how much better half-integer lines must fit; aliasing can make the two tie
+UNEQUAL = 4.0  # times the median amplitude, at which lines stand out of a spectrum
 PADDING = 16  # spectrum bins for each that the train's length resolves
 
 
-def find_rate(trace: np.ndarray, rate: float, noted: float) -> float:
-    """The rate in Hz, near `noted`, whose aliased harmonics hold most of the trace's amplitude."""
-    centre, tolerance = (noted, RATE_TOLERANCE) if noted > 0 else (0.0, GUESS_TOLERANCE)
-    centre = centre or _guess_rate(trace, rate)
+@dataclass(frozen=True)
+class Comb:
+    """A train's spectral lines: at `first`, `first + step`, ... times the pulse `rate` in Hz."""
+
+    rate: float
+    first: float = 1.0  # a half where polarity alternates
+    step: float = 1.0  # a half where the two polarities also differ in shape
+
+    def orders(self, count: int) -> np.ndarray:
+        return self.first + self.step * np.arange(count)
+
+
+def find_comb(trace: np.ndarray, rate: float, centre: float, tolerance: float) -> Comb:
+    """The comb near `centre` Hz whose aliased lines hold most of the trace's amplitude."""
     size = fft.next_fast_len(PADDING * len(trace))
     # Amplitudes, not powers: one strong line, such as the mains, must not outvote the comb.
     spectrum = np.abs(fft.fft(trace, size))
     orders = np.arange(1, np.clip(COMB_BAND * rate / centre, 4, 60) + 1)
-    step = 2 * rate / (size * orders[-1])
-    candidates = np.arange(centre * (1 - tolerance), centre * (1 + tolerance), step)
-    bins = np.rint(np.outer(candidates, orders) * size / rate).astype(int) % size
-    best = spectrum[bins].sum(axis=1).argmax()
+    offsets = np.arange(-tolerance, tolerance, 2 * rate / (size * orders[-1] * centre))
+    candidates = centre * (1 + offsets)
+
+    def lines(rates: np.ndarray, shift: float) -> np.ndarray:
+        return spectrum[np.rint(np.outer(rates, orders - shift) * size / rate).astype(int) % size]
+
+    # Two rates can alias onto the same lines; the one nearer the note is then the likelier.
+    plain, flipped = (lines(candidates, s).sum(axis=1) * (1 - abs(offsets)) for s in (0, 0.5))
+    if flipped.max() > ALTERNATING * plain.max():
+        best = candidates[[flipped.argmax()]]
+        even = np.median(lines(best, 0)) > UNEQUAL * np.median(spectrum)
+        return Comb(float(best[0]), 0.5, 0.5 if even else 1.0)
+    best = candidates[[plain.argmax()]]
     # A fraction of the true rate fits as well, but then only every m-th harmonic holds anything.
-    power = spectrum[bins[best]] ** 2
+    power = lines(best, 0)[0] ** 2
     multiples = [
         m for m in range(1, len(orders) // 2) if power[m - 1 :: m].sum() > 0.9 * power.sum()
     ]
-    return float(candidates[best] * max(multiples, default=1))
+    return Comb(float(best[0] * max(multiples, default=1)))
 
 
-def _guess_rate(trace: np.ndarray, rate: float) -> float:
-    """From the first lag at which the trace's power repeats."""
+def guess_rate(trace: np.ndarray, rate: float) -> float:
+    """Hz, from the first lag at which the trace's power repeats."""
     power = ndimage.gaussian_filter1d(trace**2, 1.0)
     power -= power.mean()
     likeness = signal.correlate(power, power)[len(power) - 1 :][: int(rate / RATES[0]) + 2]
@@ -43,6 +66,17 @@ def _guess_rate(trace: np.ndarray, rate: float) -> float:
     if not lags.size:
         raise NoTrain("no rate is noted and the signal shows none")
     return rate / lags[likeness[lags] > 0.6 * likeness[lags].max()][0]
+
+
+def upright(source: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """A train's `source` with every second pulse turned over, if its polarity alternates."""
+    pulse = _pulse_number(source, cycles)
+    energy = np.bincount(pulse, source**2)
+    first = np.argmax(energy > 0.1 * np.median(energy))
+    turned = np.where((pulse - first) % 2, -source, source)
+    order = np.argsort(cycles % 1)
+    rough, rough_turned = (np.sum(np.diff(values[order]) ** 2) for values in (source, turned))
+    return turned if rough_turned < rough / 2 else source
 
 
 def pulse_phase(waveform: np.ndarray, cycles: np.ndarray) -> float:
@@ -61,10 +95,19 @@ def between_pulses(trace: np.ndarray, cycles: np.ndarray) -> np.ndarray:
 
 def find_train(trace: np.ndarray, waveform: np.ndarray, cycles: np.ndarray) -> slice:
     """The run of whole cycles over which taking away `waveform` lowers the trace's power most."""
+    pulse = _pulse_number(waveform, cycles)
+    run = best_run(np.bincount(pulse, waveform * (2 * trace - waveform)))
+    return slice(*np.searchsorted(pulse, [run.start, run.stop]).tolist())
+
+
+def best_run(gains: np.ndarray) -> slice:
+    """The consecutive `gains` with the greatest sum."""
+    total = np.concatenate([[0], gains.cumsum()])
+    last = int((total - np.minimum.accumulate(total)).argmax())
+    return slice(int(total[: last + 1].argmin()), last)
+
+
+def _pulse_number(waveform: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     # A pulse's tail is longer than its front, so a cycle starts a third before its centre.
     pulse = np.floor(cycles - pulse_phase(waveform, cycles) + 1 / 3).astype(int)
-    pulse -= pulse[0]
-    gain = np.concatenate([[0], np.bincount(pulse, waveform * (2 * trace - waveform)).cumsum()])
-    last = int((gain - np.minimum.accumulate(gain)).argmax())
-    first = int(gain[: last + 1].argmin())
-    return slice(*np.searchsorted(pulse, [first, last]).tolist())
+    return pulse - pulse[0]
