@@ -17,6 +17,7 @@ from .io._volumes import read_volume as read_volume
 from .signals._cut import cut_stimulations as cut_stimulations
 from .signals._decompose import decompose as decompose
 from .signals._propagation import propagation as propagation
+from .signals._response import response_amplitude as response_amplitude
 from .signals._separate import separate as separate
 from .study._open import open_study as open_study
 

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from seeglab import _names
-from seeglab._data import one_patient, provenance
-from seeglab._errors import InputError, choose, listed, suggestion, warn
+from seeglab._data import provenance
+from seeglab._errors import InputError, choose, suggestion, warn
 from seeglab._progress import track
-from seeglab.signals._cut import sampling_rate
+from seeglab.signals import _contacts, _published
+from seeglab.signals._cut import PULSE_FIELDS, label, read_samples, sampling_rate, with_stimulations
 from seeglab.signals._epoch import Epoch, NoTrain, Split
 from seeglab.signals._harmonic import harmonic
+from seeglab.signals._pulse_window import Window
+from seeglab.signals._single_pulses import measure_pulses
 
-METHODS: dict[str, Callable[[Epoch], Split]] = {"harmonic": harmonic}
+METHODS: dict[str, Callable[..., Split]] = {"harmonic": harmonic, **_published.METHODS}
 
-NEAR_LIMIT = 1e-3  # of the range; amplifiers stop a few steps short of what a file can hold
-CLIPPED = 3  # samples at a limit; one or two occur wherever a file's range is its data's
-PLATEAU = 8  # samples at one extreme value, for an amplifier that clips inside the file's range
 POOR_MISFIT = 0.3  # of the artefact's amplitude: a tenth of its power is left in `brain`
+
+_touching = _contacts.touching
 
 DIMS = ("stimulation", "contact", "time")
 
@@ -38,6 +39,7 @@ _STORED = {
     "train_start": ((), np.nan),
     "train_stop": ((), np.nan),
     "misfit": ((), np.nan),
+    "scale_error": ((), np.nan),
 }
 
 
@@ -50,8 +52,11 @@ def separate(
     The pulses are also given as `mixing` (contact), with `mixing_error`, times `source` (time);
     `pulse_rate` (Hz), `train_start`, `train_stop` (s) and `misfit` describe each train.
 
-    Stimulating, `saturated` and flat contacts are not `usable`: during the train their whole signal
-    counts as artefact. A stimulation with no train to be found is left as it is, with a warning.
+    `options` go to the method. Single pulses have one method of their own, whichever is named.
+
+    Stimulating, `saturated`, flat and bad contacts (named in `bad`, or marked by the coord) are not
+    `usable`, nor are bipolar channels that touch one: during the train their whole signal counts
+    as artefact. A stimulation with no train to be found is left as it is, with a warning.
     """
     split = _with_options(method, options)
     if not isinstance(signals, xr.Dataset) or "voltage" not in signals:
@@ -59,17 +64,20 @@ def separate(
     signals = with_stimulations(signals)
     if set(signals["voltage"].dims) != set(DIMS):
         raise InputError(f"Expected voltage with dims {DIMS}, as `cut_stimulations` gives.")
-    signals = signals.assign_coords(bad=("contact", _bad(signals, bad)))
+    aside = _contacts.bad_channels(signals, bad)
     voltage = np.asarray(signals["voltage"].transpose(*DIMS).values, np.float32)
     stored = {
         name: np.full([signals.sizes[dim] for dim in (DIMS[0], *dims)], unset)
         for name, (dims, unset) in _STORED.items()
     }
     for index in track(range(len(voltage)), "Separating stimulations"):
-        one = signals.isel(stimulation=index)
+        one = signals.isel(stimulation=index).assign_coords(bad=("contact", aside))
         into = {name: array[index, ...] for name, array in stored.items()}
         try:
-            _separate_one(one, voltage[index], split, into)
+            if one.coords.get("pulses", 0) > 0:
+                _separate_pulses(one, voltage[index], into)
+            else:
+                _separate_one(one, voltage[index], split, into)
         except NoTrain as reason:
             warn(f"{label(one)} was not separated: {reason}.")
         if into["misfit"] > POOR_MISFIT:
@@ -83,7 +91,10 @@ def separate(
     variables = {"voltage": (DIMS, voltage), "brain": (DIMS, brain)} | {
         name: ((DIMS[0], *dims), stored[name]) for name, (dims, _) in _STORED.items()
     }
-    attrs = provenance(method, "V", **options) | {"rate": sampling_rate(signals)}
+    plain = {name: np.asarray(value).tolist() for name, value in options.items()}
+    if aside.any():
+        plain["bad"] = signals["contact"].values[aside].tolist()
+    attrs = provenance(method, "V") | {"parameters": plain} | {"rate": sampling_rate(signals)}
     parts = xr.Dataset(variables, coords=signals.coords, attrs=attrs)
     for name in ("voltage", "brain", "artefact", "baseline"):
         parts[name].attrs["units"] = "V"
@@ -93,7 +104,8 @@ def separate(
     }
     for name, values in found.items():
         noted = parts[name].values
-        parts.coords[name] = (DIMS[0], np.where(np.isnan(noted), values, noted))
+        trains = np.asarray(parts.coords.get("pulses", 0)) == 0
+        parts.coords[name] = (DIMS[0], np.where(np.isnan(noted) & trains, values, noted))
     return with_patient(parts)
 
 
@@ -108,30 +120,6 @@ def _with_options(method: str, options: dict[str, Any]) -> Callable[[Epoch], Spl
     return partial(function, **options)
 
 
-def _bad(signals: xr.Dataset, bad: Iterable[str]) -> np.ndarray:
-    """Channels that are marked bad, are named in `bad`, or have an end that is."""
-    names = signals["contact"].values.tolist()
-    asked = [bad] if isinstance(bad, str) else list(() if bad is None else bad)
-    unknown = [name for name in asked if not _touching([name], names).any()]
-    if unknown:
-        warn(f"These bad contacts are not among the signals: {listed(unknown)}.")
-    marked = signals["bad"].values == 1 if "bad" in signals.coords else False
-    return _touching(asked, names) | marked
-
-
-def _stimulating(one: xr.Dataset) -> np.ndarray:
-    return _touching([one["anode"].item(), one["cathode"].item()], one["contact"].values.tolist())
-
-
-def _touching(contacts: list[str], channels: list[str]) -> np.ndarray:
-    """Which channels are one of `contacts`, or are bipolar with one of them as an end."""
-    ends = [{name, *name.split("-")} for name in channels]
-    known = set().union(*ends)
-    spelt = [name if name in known else _names.canonical(name) for name in map(str, contacts)]
-    found = set(_names.match(spelt, known).values())
-    return np.array([bool(found & own) for own in ends])
-
-
 def _separate_one(
     one: xr.Dataset,
     voltage: np.ndarray,
@@ -144,8 +132,8 @@ def _separate_one(
     values = np.nan_to_num(voltage[:, span].astype(float), posinf=0, neginf=0)
     whole = np.isfinite(voltage[:, span]).all(axis=1)
     live = whole & (np.ptp(values, axis=1) > 0)
-    into["saturated"][:] = live & _saturated(values, one)
-    usable = live & ~into["saturated"] & ~_stimulating(one) & ~one["bad"].values
+    into["saturated"][:] = live & _contacts.saturated(values, one)
+    usable = live & ~into["saturated"] & ~_contacts.stimulating(one) & ~one["bad"].values
     if not usable.any():
         raise NoTrain("every contact is saturated, flat, bad or stimulating")
     noted = float(one["duration"]), float(one["frequency"])
@@ -163,6 +151,46 @@ def _separate_one(
     into["pulse_rate"][...], into["misfit"][...] = split.pulse_rate, split.misfit
 
 
+def _separate_pulses(one: xr.Dataset, voltage: np.ndarray, into: dict[str, np.ndarray]) -> None:
+    """The same for the average of single pulses."""
+    time, rate = one["time"].values, sampling_rate(one)
+    window, start = Window.at(rate), round(-time[0] * rate)
+    spoilt = window.around(start)
+    first, last = spoilt.start - window.flank, spoilt.stop + window.flank
+    if first < 0 or last > len(time):
+        raise NoTrain("its epoch is too short to hold a pulse")
+    found = _measured_pulses(one, voltage, start)
+    into["saturated"][:] = found["saturated"]
+    usable = np.isfinite(found["mixing"]) & np.isfinite(voltage[:, first:last]).all(axis=1)
+    usable &= ~one["bad"].values
+    if not usable.any():
+        raise NoTrain("no pulses stand out on usable contacts near the noted times")
+    mixing, error = found["mixing"][usable], found["mixing_error"][usable]
+    artefact, source = window.artefact(voltage[usable].astype(float), mixing, error, start)
+    into["artefact"][usable], into["source"][:] = artefact, source
+    into["artefact"][~usable, spoilt] = voltage[~usable, spoilt]
+    into["mixing"][usable], into["mixing_error"][usable], into["usable"][:] = mixing, error, usable
+    into["train_start"][...], into["train_stop"][...] = time[spoilt][[0, -1]]
+    into["misfit"][...], into["scale_error"][...] = found["misfit"], found["scale_error"]
+
+
+def _measured_pulses(one: xr.Dataset, voltage: np.ndarray, start: int) -> dict[str, Any]:
+    """What `cut_stimulations` measured; if `voltage` has changed since, what its average shows."""
+    kept = all(f"pulse_{name}" in one for name in (*PULSE_FIELDS, "check"))
+    if kept:
+        same = (one["pulse_check"].values == voltage[:, start]) | np.isnan(voltage[:, start])
+        if same.all():
+            return {name: one[f"pulse_{name}"].values for name in PULSE_FIELDS}
+    read = partial(read_samples, xr.Variable(DIMS[1:], voltage))
+    pulses = measure_pulses(read, np.array([start]), one, sampling_rate(one))
+    if pulses is None:
+        raise NoTrain(
+            "its signals changed after they were cut, and their average shows no pulse; "
+            "make such changes to the recording"
+        )
+    return vars(pulses)
+
+
 def _unbroken(recorded: np.ndarray, onset: int) -> slice:
     """The run of recorded samples around the onset."""
     if onset + 1 >= len(recorded) or not recorded[onset : onset + 2].all():
@@ -171,38 +199,6 @@ def _unbroken(recorded: np.ndarray, onset: int) -> slice:
     return slice(gaps[gaps < onset].max() + 1, gaps[gaps > onset].min())
 
 
-def _saturated(values: np.ndarray, one: xr.Dataset) -> np.ndarray:
-    """Contacts that reach their limits, or whose samples pile up at their own extreme."""
-    saturated = np.zeros(len(values), bool)
-    if "upper_limit" in one.coords:
-        low, high = (one[name].values[:, None] for name in ("lower_limit", "upper_limit"))
-        margin = NEAR_LIMIT * (high - low)
-        saturated |= np.sum((values <= low + margin) | (values >= high - margin), axis=1) >= CLIPPED
-    for depth in (values.max(axis=1)[:, None] - values, values - values.min(axis=1)[:, None]):
-        at = np.sum(depth == 0, axis=1)
-        near = np.sum(depth < 0.02 * depth.max(axis=1)[:, None], axis=1) - at
-        saturated |= (at >= PLATEAU) & (at > near)
-    return saturated
-
-
-def with_stimulations(data: xr.Dataset) -> xr.Dataset:
-    """One patient's data, with a `stimulation` dim even where a single one was selected."""
-    data = one_patient(data)
-    if "stimulation" in data.dims or "stimulation" not in data.coords:
-        return data
-    scalars = [name for name, coord in data.coords.items() if not coord.dims]
-    own = [name for name in scalars if name not in ("patient", "stimulation")]
-    data = data.expand_dims("stimulation")
-    return data.assign_coords({name: ("stimulation", data[name].values[None]) for name in own})
-
-
 def with_patient(data: xr.Dataset) -> xr.Dataset:
     """Restore the `patient` dim."""
     return data.expand_dims("patient" if "patient" in data.coords else {"patient": ["patient"]})
-
-
-def label(one: xr.Dataset) -> str:
-    """How a message names a stimulation."""
-    return (
-        f"Stimulation {one['stimulation'].item()} ({one['anode'].item()}-{one['cathode'].item()})"
-    )
