@@ -90,11 +90,16 @@ class Electrodes(Source):
 
 
 class Events(Source):
-    pass
+    unit: str | None = None
+    rate: float | None = Field(default=None, gt=0)
 
 
 class Recording(Source):
     events: Events | None = None
+    channels: Source | None = None
+    pattern: str | None = None
+    unit: str | None = None
+    rate: float | None = Field(default=None, gt=0)
 
 
 class Settings(_Keys):

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +13,13 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 from xarray.indexes import RangeIndex
 
+from seeglab._errors import InputError
+
 BLOCK = 2**16  # samples read at once, so that a strided look at a long file stays small
+NO_DATA = "BAD_ACQ_SKIP"  # MNE's note for samples that only fill a pause
+BAD_CONTACT = "bad contact@@"  # before a label, the note that marks that channel as bad
+
+Read = Callable[[Sequence[int], int, int], np.ndarray]
 
 
 class Note(NamedTuple):
@@ -23,12 +31,14 @@ class Note(NamedTuple):
 
 
 class Channel(NamedTuple):
-    """A channel as its file describes it; `limits` are in its own `unit`."""
+    """A channel as its file describes it; `limits` are in its own `unit`, `type` is BIDS's."""
 
     label: str
     unit: str
     rate: float
     limits: tuple[float, float]
+    type: str = ""
+    bad: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,7 +52,77 @@ class Source:
     channels: list[Channel]
     duration: float
     notes: list[Note]
-    read: Callable[[Sequence[int], int, int], np.ndarray]
+    read: Read
+    gaps: bool = False
+
+
+def read_bytes(path: Path, offset: int, count: int) -> np.ndarray:
+    """Part of a file. Unlike a memory map, it leaves nothing resident and no file open."""
+    raw = np.fromfile(path, np.uint8, count, offset=offset)
+    if raw.size < count:
+        raise InputError(f"{path}: the file was cut short after it was opened.")
+    return raw
+
+
+def with_gaps(source: Source, stored: Sequence[int], real: Sequence[int]) -> Source:
+    """Move the segments of a one-rate source, and their notes, to the times when they happened.
+
+    Each starts at sample `stored` of the file and at sample `real` of the clock. A `ValueError`
+    says that they overlap or lie outside the file.
+    """
+    rate = source.channels[0].rate
+    edges = np.array([*stored, round(source.duration * rate)], dtype=np.int64)
+    shifts = np.array(real, dtype=np.int64) - real[0] - edges[:-1]
+    if edges[0] or (np.diff(edges) < 0).any() or (np.diff(shifts) < 0).any():
+        raise ValueError("its segments overlap or lie beyond its end")
+    if not shifts.any():
+        return source
+
+    def moved(note: Note) -> Note:
+        segment = np.searchsorted(edges[1:-1], round(note.onset * rate), side="right")
+        return note._replace(onset=float(note.onset + shifts[segment] / rate))
+
+    return Source(
+        source.channels,
+        float((edges[-1] + shifts[-1]) / rate),
+        [moved(note) for note in source.notes],
+        partial(_read_segments, source.read, edges, shifts),
+        gaps=True,
+    )
+
+
+def _read_segments(
+    read: Read,
+    edges: np.ndarray,
+    shifts: np.ndarray,
+    channels: Sequence[int],
+    start: int,
+    stop: int,
+) -> np.ndarray:
+    values = np.full((len(channels), stop - start), np.nan, np.float32)
+    for begin, end, shift in zip(edges[:-1], edges[1:], shifts, strict=True):
+        first, last = max(start, begin + shift), min(stop, end + shift)
+        if first < last:
+            values[:, first - start : last - start] = read(
+                channels, int(first - shift), int(last - shift)
+            )
+    return values
+
+
+def without_filling(source: Source, rate: float) -> Source:
+    """NaN in place of the samples that a `NO_DATA` note covers."""
+    filled = [note for note in source.notes if note.text == NO_DATA and note.duration > 0]
+    spans = [(round(at * rate), round((at + span) * rate)) for at, span, _ in filled]
+    return replace(source, read=partial(_read_blanked, source.read, spans)) if spans else source
+
+
+def _read_blanked(
+    read: Read, spans: list[tuple[int, int]], channels: Sequence[int], start: int, stop: int
+) -> np.ndarray:
+    values = read(channels, start, stop)
+    for first, last in spans:
+        values[:, max(first - start, 0) : max(last - start, 0)] = np.nan
+    return values
 
 
 def lazy_voltage(source: Source, channels: list[int], to_volts: list[float]) -> xr.DataArray:

@@ -40,8 +40,9 @@ def in_mri_world(patient: Patient, image: Image) -> xr.DataArray:
 
 
 def recording(source: Recording) -> xr.Dataset:
-    events = None if source.events is None else source.events.path
-    return seeglab.read_recording(source.path, events=events, **source.options)
+    events, channels = (table.path if table else None for table in (source.events, source.channels))
+    stated = source.options | (source.events.options if source.events else {})
+    return seeglab.read_recording(source.path, events, channels=channels, **stated)
 
 
 def stimulations(patient: Patient) -> xr.Dataset:

@@ -93,8 +93,7 @@ def test_mixed_channels(path):
     assert list(recording.contact.values) == ["B1", "B2"]
     np.testing.assert_allclose(recording.voltage[:, -1], [1e-6, 1e-3], rtol=1e-4)
     edfio.Edf([channel("B1-B2")]).write(path)
-    with pytest.raises(InputError, match="bipolar"):
-        read_recording(path)
+    assert read_recording(path).contact.item() == "B1-B2"
 
 
 def test_an_unknown_contact_is_left_out(path):

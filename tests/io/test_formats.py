@@ -1,0 +1,251 @@
+"""Each format against planted samples, and the real files against MNE."""
+
+import json
+import pickle
+import struct
+
+import edfio
+import mne
+import numpy as np
+import pytest
+
+from seeglab import InputError, SeeglabWarning, cut_stimulations, read_recording
+from seeglab.io._catalog import Catalog
+from seeglab.study import _inputs
+
+RATE = 256
+DIGITAL = np.random.default_rng(0).integers(-3000, 3000, (3, 8 * RATE))
+STEP = 6400e-6 / 65536
+NAMES = ("A'1", "A'2", "A'3")
+STIM = "Stim A'1-A'2 500µA 50Hz"
+
+
+def trc(path, notes=(), triggers=(), segments=(), minus=("G2",) * 3):
+    def slots(layout, rows, empty):
+        return b"".join(struct.pack(layout, *row) for row in rows) + empty * struct.calcsize(layout)
+
+    scale = (0, 65535, 32768, -3200, 3200, 0, 1)
+    inputs = [(a.encode(), b.encode(), *scale) for a, b in zip(NAMES, minus, strict=True)]
+    zones = {
+        "ORDER": struct.pack("<3H", 2, 1, 0),
+        "LABCOD": slots("<2x6s6s5ih8xH82x", inputs[::-1], b""),
+        "NOTE": slots("<I40s", [(at, text.encode("latin-1")) for at, text in notes], b"\x00"),
+        "TRONCA": slots("<II", segments, b"\x00"),
+        "TRIGGER": slots("<IH", triggers, b"\xff"),
+    }
+    head, body = bytearray(640), b""
+    for n, (name, zone) in enumerate(zones.items()):
+        struct.pack_into(
+            "<8sII", head, 176 + 16 * n, name.ljust(8).encode(), 640 + len(body), len(zone)
+        )
+        body += zone
+    head[64:71], head[175] = b"SURNAME", 4
+    struct.pack_into("<IHHHH", head, 138, 640 + len(body), 3, 6, RATE, 2)
+    path.write_bytes(head + body + (DIGITAL.T + 32768).astype("<u2").tobytes())
+    return path
+
+
+def brainvision(path, markers=()):
+    path.with_suffix(".eeg").write_bytes(DIGITAL.T.astype("<i2").tobytes())
+    common = f"[Common Infos]\nCodepage=UTF-8\nDataFile={path.stem}.eeg\n"
+    path.write_text(
+        f"Brain Vision Data Exchange Header File Version 1.0\n{common}MarkerFile={path.stem}.vmrk\n"
+        "DataFormat=BINARY\nDataOrientation=MULTIPLEXED\nNumberOfChannels=3\n"
+        f"SamplingInterval={1e6 / RATE}\n[Binary Infos]\nBinaryFormat=INT_16\n[Channel Infos]\n"
+        + "".join(f"Ch{n + 1}={name},,{STEP * 1e6},µV\n" for n, name in enumerate(NAMES)),
+        encoding="utf-8",
+    )
+    path.with_suffix(".vmrk").write_text(
+        f"Brain Vision Data Exchange Marker File, Version 1.0\n{common}[Marker Infos]\n"
+        + "".join(f"Mk{n + 1}={marker}\n" for n, marker in enumerate(markers)),
+        encoding="utf-8",
+    )
+    return path
+
+
+def edf(path, labels=NAMES, notes=()):
+    signals = [
+        edfio.EdfSignal(DIGITAL[n % 3] * 1.0, RATE, label=label, physical_dimension="uV")
+        for n, label in enumerate(labels)
+    ]
+    edfio.Edf(signals, annotations=[edfio.EdfAnnotation(*note) for note in notes]).write(path)
+    return path
+
+
+@pytest.mark.parametrize("kind", ["trc", "vhdr"])
+def test_a_pause_does_not_shift_later_stimulations(tmp_path, kind):
+    """3 s, a pause of 10 s, and a stimulation 2 s after it."""
+    path = tmp_path / f"day.{kind}"
+    if kind == "trc":
+        segments = [(1000, 0), (1000 + 13 * RATE, 3 * RATE)]
+        trc(path, [(5 * RATE, STIM + "\x00old")], [(RATE, 7)], segments)
+    else:
+        markers = [
+            "New Segment,,1,1,0,20200101235955000000",
+            f"Stimulus,Trigger 7,{RATE + 1},1,0",
+            f"New Segment,,{3 * RATE + 1},1,0,20200102000008000000",
+            f"Comment,{STIM},{5 * RATE + 1},1,0",
+        ]
+        brainvision(path, markers)
+    recording = pickle.loads(pickle.dumps(read_recording(path)))
+    assert (recording.onset.item(), recording.current.item()) == (15, 5e-4)
+    assert recording.mark_text.values[[0, -1]].tolist() == ["Trigger 7", STIM]
+    assert recording.mark_onset.values[[0, -1]].tolist() == [1, 15]
+    np.testing.assert_allclose(recording.upper_limit, 32767 * STEP, rtol=1e-6)
+    expected = np.insert(DIGITAL * STEP, [3 * RATE] * (10 * RATE), np.nan, axis=1)
+    np.testing.assert_allclose(recording.voltage, expected, atol=1e-10)
+    epoch = cut_stimulations(recording, before=0).voltage[0, 0, :, :RATE]
+    np.testing.assert_allclose(epoch, DIGITAL[:, 5 * RATE : 6 * RATE] * STEP, atol=1e-10)
+    assert b"SURNAME" not in pickle.dumps(recording)
+
+
+@pytest.mark.parametrize("keep", [0, 150, 700, -1])
+def test_a_trc_cut_short_is_refused(tmp_path, keep):
+    path = trc(tmp_path / "day.TRC")
+    path.write_bytes(path.read_bytes()[:keep])
+    with pytest.raises(InputError, match=r"day\.TRC.*cut short"):
+        read_recording(path)
+
+
+def test_marks_beyond_the_end_betray_a_clean_cut(tmp_path):
+    with pytest.warns(SeeglabWarning, match="may be cut short"):
+        read_recording(trc(tmp_path / "a.trc", [(99 * RATE, STIM)]))
+    with pytest.warns(SeeglabWarning, match="may be cut short"):
+        read_recording(brainvision(tmp_path / "a.vhdr", [f"Comment,x,{99 * RATE},1,0"]))
+
+
+def test_brainvision_with_a_short_or_missing_data_file(tmp_path):
+    path, data = brainvision(tmp_path / "a.vhdr"), tmp_path / "a.eeg"
+    with pytest.raises(InputError, match=r"Give its header, a\.vhdr"):
+        read_recording(data)
+    data.write_bytes(data.read_bytes()[:-2])
+    with pytest.raises(InputError, match="cut short"):
+        read_recording(path)
+    data.unlink()
+    with pytest.raises(InputError, match=r"a\.eeg, is not beside it"):
+        read_recording(path)
+
+
+def test_bipolar_trc(tmp_path):
+    recording = read_recording(trc(tmp_path / "a.trc", minus=("A'2", "A'3", "A'4")))
+    assert recording.contact.values.tolist() == ["A'1-A'2", "A'2-A'3", "A'3-A'4"]
+
+
+def test_bdf_keeps_its_24_bits(tmp_path):
+    microvolts = DIGITAL[0] * 80.01
+    signal = edfio.BdfSignal(microvolts, RATE, label="A'1", physical_dimension="uV")
+    notes = [edfio.EdfAnnotation(2.5, 1, "spike")]
+    edfio.Bdf([signal], annotations=notes).write(tmp_path / "a.bdf")
+    recording = read_recording(tmp_path / "a.bdf")
+    np.testing.assert_allclose(recording.voltage[0], microvolts * 1e-6, atol=5e-8)
+    assert (recording.mark_onset.item(), recording.mark_text.item()) == (2.5, "spike")
+
+
+def test_a_cropped_raw_keeps_its_notes_and_bad_channels():
+    info = mne.create_info([*NAMES, "X1"], RATE, ["seeg"] * 3 + ["ecg"])
+    raw = mne.io.RawArray(DIGITAL[[0, 1, 2, 0]] * STEP, info, verbose="error")
+    raw.set_annotations(mne.Annotations([5], [1], [STIM])).crop(2).info["bads"] = ["A'3"]
+    recording = read_recording(raw)
+    assert (recording.onset.item(), recording.bad.values.tolist()) == (3, [False, False, True])
+    np.testing.assert_allclose(recording.voltage, DIGITAL[:, 2 * RATE :] * STEP, atol=1e-10)
+
+
+def test_a_raw_that_hides_gaps_is_refused(tmp_path):
+    path = edf(tmp_path / "a.edf", notes=[(1, 1, STIM)])
+    paused = path.read_bytes().replace(b"EDF+C", b"EDF+D").replace(b"+7\x14\x14", b"+9\x14\x14")
+    path.write_bytes(paused)
+    with pytest.raises(InputError, match="gaps"):
+        read_recording(mne.io.read_raw_edf(path, verbose="error"))
+
+
+@pytest.mark.parametrize(
+    ("labels", "contacts", "scalp"),
+    [
+        ("EEG A’1-G2,EEG A’2-G2,EEG G1-G2,ECG1+", "A'1,A'2,G1", ""),
+        ("O01-O02,EEG O2 - O3,o3-4,DC01", "O1-O2,O2-O3,O3-O4", ""),
+        ("C1,C2,C3,C4,Fp1,C3,Cz,F3", "C1,C2,C3,C4,FP1,scalp C3,Cz,F3", "FP1,scalp C3,Cz,F3"),
+        ("C3,C4,T3,T4,O1", "C3,C4,T3,T4,O1", ""),
+        ("FP1,FP2,FP3,Cz", "FP1,FP2,FP3,Cz", "Cz"),
+    ],
+)
+def test_names(tmp_path, labels, contacts, scalp):
+    recording = read_recording(edf(tmp_path / "a.edf", labels.replace("’", "`").split(",")))
+    assert ",".join(recording.contact.values) == contacts
+    assert ",".join(recording.contact.values[recording.kind == "scalp"]) == scalp
+
+
+def test_a_stimulated_contact_need_not_be_recorded(tmp_path):
+    path = edf(tmp_path / "a.edf", notes=[(1, 1, "Stim Ap3-Ap4 1 mA 50 Hz")])
+    with pytest.warns(SeeglabWarning, match="A'4 are stimulated but not recorded"):
+        assert read_recording(path).cathode.item() == "A'4"
+
+
+def test_bids_finds_its_own_tables_and_reruns_watch_them(tmp_path):
+    folder = tmp_path / "sub-1/ieeg"
+    folder.mkdir(parents=True)
+    path = edf(folder / "sub-1_run-1_ieeg.edf", [*NAMES, "X1"], [(1, 1, STIM)])
+    texts = {
+        tmp_path / "ieeg.json": json.dumps({"RecordingDuration": 8}),
+        folder / "sub-1_run-1_events.tsv": "onset\tduration\tstim_site\tcurrent\n4\t2\tA'2-A'3\t3",
+        folder / "sub-1_channels.tsv": "name\ttype\tstatus\nX1\tMISC\tgood\n"
+        "a’03\tSEEG\tBad\nA'2\tSEEG\tn/a\nA'1\tSEEG\tgood",
+    }
+    for file, text in texts.items():
+        file.write_text(text, encoding="utf-8")
+    (tmp_path / "dataset_description.json").write_text("{}")
+    (folder / "sub-1_run-10_channels.tsv").write_text("name\nZ1")
+    (tmp_path / "data_catalog.yaml").write_text(
+        f"patients:\n p:\n  recordings: [{{path: sub-1/ieeg/{path.name}, unit: mA, rate: 55}}]"
+    )
+    (source,) = Catalog(tmp_path).patients["p"].recordings
+    recording = _inputs.recording(source)
+    assert set(_inputs.files(source)) == {path, *texts}
+    assert recording.bad.values.tolist() == [False, False, True]
+    one = recording.sel(stimulation=1)
+    assert (one.onset, one.current, one.frequency, recording.sizes["mark"]) == (4, 3e-3, 55, 2)
+    (tmp_path / "ieeg.json").write_text(json.dumps({"RecordingDuration": 60}))
+    with pytest.warns(SeeglabWarning, match="cut short"):
+        read_recording(path, unit="mA")
+
+
+def test_a_channel_list_that_differs(tmp_path):
+    path, table = edf(tmp_path / "a.edf"), tmp_path / "channels.tsv"
+    table.write_text("name\tstatus\nAp2\tbad\nB1\tgood")
+    with pytest.warns(SeeglabWarning, match="no channel B1"):
+        assert read_recording(path, channels=table).bad.values.tolist() == [False, True, False]
+    table.write_text("name\tstatus\nB1\tgood")
+    with pytest.raises(InputError, match="none of the recording's channels"):
+        read_recording(path, channels=table)
+
+
+@pytest.mark.parametrize(
+    ("name", "contacts", "scalp"),
+    [
+        ("formats/MB0400FU.EDF", 22, 21),
+        ("formats/chtypes_edf.edf", 31, 31),
+        ("formats/test_NO.vhdr", 63, 0),
+        ("seeg/sample_seeg.edf", 88, 0),
+        ("bids/berlin/*/*/*/*.vhdr", 9, 0),
+    ],
+)
+def test_real_files_agree_with_mne(shared, name, contacts, scalp):
+    (path,) = (shared / "data").glob(name)
+    recording, raw = read_recording(path), mne.io.read_raw(path, verbose="error")
+    assert (recording.sizes["contact"], (recording.kind == "scalp").sum()) == (contacts, scalp)
+    expected = raw.drop_channels(recording.other_channels).get_data()
+    np.testing.assert_allclose(recording.voltage, expected, rtol=1e-6, atol=1e-10)
+    assert not any(text.startswith("+") for text in recording.mark_text.values)
+
+
+def test_the_real_trc_gives_away_no_name(shared):
+    path = shared / "data/formats/File_micromed_1.TRC"
+    with pytest.warns(SeeglabWarning, match="440 notes or triggers.*cut short"):
+        recording = read_recording(path)
+    assert (recording.kind == "scalp").all()
+    assert recording.mark_onset.values[0] == 52 / 256
+    assert path.read_bytes()[64:86].strip(b" \x00") not in pickle.dumps(recording)
+
+
+def test_a_real_file_with_no_contact_is_refused(shared):
+    with pytest.raises(InputError, match=r"test_utf8_annotations\.edf.*squarewave"):
+        read_recording(shared / "data/formats/test_utf8_annotations.edf")
