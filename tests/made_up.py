@@ -68,6 +68,7 @@ def patient(name="p01", simulated=True, without=()):
         name=name,
         recordings=[] if "parts" in without else [stages["parts"]],
         simulated=simulated,
+        planted=None,
         why_missing=lambda stage: f"{name} has no {stage}.",
     )
 

@@ -36,7 +36,7 @@ def conductivities(fit: xr.Dataset, *, planted: Mapping[str, float] | None = Non
     shown = [value, lower, upper]
     references = [
         ("Literature", LITERATURE, -OFFSET, _style.MUTED, "^"),
-        ("Planted", planted, OFFSET, _style.PLANTED, "v"),
+        ("Planted", planted, OFFSET, _style.PLANTED, "d"),
     ]
     for label, table, offset, colour, marker in references:
         if table:

@@ -31,4 +31,9 @@ def on_contacts(values: xr.DataArray | None, names: Sequence[str]) -> np.ndarray
 
 def along_shafts(names: Sequence[str]) -> list[str]:
     """Contact names by shaft, then from the deepest outwards."""
-    return sorted(names, key=lambda name: (_names.split(name)[0], _names.split(name)[1] or 0))
+
+    def place(name: str) -> tuple[str, int]:
+        shaft, number = _names.split(name.split("-")[0])  # a bipolar channel's first end
+        return shaft, number or 0
+
+    return sorted(names, key=place)

@@ -47,8 +47,8 @@ def shaft_colour(shaft: str) -> str:
 
 
 def contact_colours(contacts: Iterable[str]) -> list[str]:
-    """The colour of each contact's shaft."""
-    return [shaft_colour(_names.split(str(name))[0]) for name in contacts]
+    """The colour of each contact's shaft; a bipolar channel goes by its first end."""
+    return [shaft_colour(_names.split(str(name).split("-")[0])[0]) for name in contacts]
 
 
 def _from_name(name: str) -> str:

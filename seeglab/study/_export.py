@@ -61,5 +61,6 @@ _FILES: dict[str, tuple[str, Callable[[Any, Path], None]]] = {
     "conductivity.tsv": ("fit", _write_conductivity),
     "stimulations.tsv": ("measured", _write_stimulations),
     "coefficients.tsv": ("measured", lambda found, path: _write_volts(found["coefficient"], path)),
+    "responses.tsv": ("responses", _write_volts),
     "potentials.tsv": ("predicted", _write_volts),
 }

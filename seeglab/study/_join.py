@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,8 @@ from seeglab import _names
 from seeglab._errors import InputError
 
 SIGNALS = ["voltage", "brain", "artefact", "baseline"]
+OWN_ATTRS = {"rate": "sampling_rate", "method": "separation"}  # attr to coord
+BLANK: dict[str, Any] = {"b": False, "U": ""}  # by dtype; numbers get NaN
 
 
 def join_recordings(results: Sequence[xr.Dataset]) -> xr.Dataset:
@@ -21,6 +24,7 @@ def join_recordings(results: Sequence[xr.Dataset]) -> xr.Dataset:
         known = _names.match(own, names)
         renamed.append(result.assign_coords(contact=[known.get(name, name) for name in own]))
         names += [name for name in own if name not in known]
+    renamed = _with_own_attrs(renamed)
     if len(results) > 1:
         # Whatever describes one recording's channels need not hold for the next recording.
         renamed = [_spread(_padded(result, contact=names), "stimulation") for result in renamed]
@@ -45,7 +49,38 @@ def join_patients(recordings: Mapping[str, Sequence[xr.Dataset]]) -> xr.Dataset:
 
 
 def _concat(results: Sequence[xr.Dataset], dim: str) -> xr.Dataset:
-    return xr.concat(results, dim, "minimal", "minimal", compat="override", join="outer")
+    results = [_completed(result, results) for result in results]
+    return xr.concat(
+        results,
+        dim,
+        "minimal",
+        "minimal",
+        compat="override",
+        join="outer",
+        combine_attrs="drop_conflicts",
+    )
+
+
+def _with_own_attrs(results: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Where recordings differ in rate or method, each stimulation gets its own as a coord."""
+    for attr, coord in OWN_ATTRS.items():
+        values: list[Any] = [result.attrs.get(attr) for result in results]
+        if None not in values and len(set(values)) > 1:
+            results = [r.assign_coords({coord: v}) for r, v in zip(results, values, strict=True)]
+    return results
+
+
+def _completed(result: xr.Dataset, others: Sequence[xr.Dataset]) -> xr.Dataset:
+    """`result` with a blank for each variable that only `others` have."""
+    for other in others:
+        for name, like in other.variables.items():
+            if name in result.variables or not set(like.dims) <= set(result.dims):
+                continue
+            blank = 0 if name == "pulses" else BLANK.get(like.dtype.kind, np.nan)
+            shape = [result.sizes[dim] for dim in like.dims]
+            added = {name: (like.dims, np.full(shape, blank))}
+            result = result.assign_coords(added) if name in other.coords else result.assign(added)
+    return result
 
 
 def _spread(result: xr.Dataset, dim: str) -> xr.Dataset:
@@ -59,8 +94,7 @@ def _spread(result: xr.Dataset, dim: str) -> xr.Dataset:
 
 
 def _padded(result: xr.Dataset, **labels: Sequence[object] | np.ndarray) -> xr.Dataset:
-    blank = {"b": False, "U": ""}
-    fill = {n: blank[v.dtype.kind] for n, v in result.variables.items() if v.dtype.kind in blank}
+    fill = {n: BLANK[v.dtype.kind] for n, v in result.variables.items() if v.dtype.kind in BLANK}
     padded = result.reindex(labels, fill_value=fill)
     if "shaft" not in padded.coords:
         return padded

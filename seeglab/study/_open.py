@@ -8,13 +8,17 @@ from typing import Any
 
 import xarray as xr
 
+import seeglab
+from seeglab._data import one_patient
 from seeglab._errors import InputError, suggestion
 from seeglab._geometry import Transform
-from seeglab.io._catalog import DEFAULT_NAME, Catalog
+from seeglab.io._catalog import DEFAULT_NAME, Catalog, Keywords
+from seeglab.io._corrections import Corrections
 from seeglab.io._files import PathLike
 from seeglab.io._store import Store
 from seeglab.study import _inputs
 from seeglab.study._join import join_patients, join_recordings
+from seeglab.study._settings import patient_settings
 from seeglab.study._signal_stages import SEPARATION, with_brain
 
 CATALOG_VARIABLE = "SEEGLAB_CATALOG"
@@ -38,6 +42,12 @@ class PatientResults:
         self.simulated = catalog.patients[name].simulated
         self._catalog, self._inputs = catalog, catalog.patients[name]
         self._store = store or Store(catalog.results / name)
+        self.corrections = Corrections(catalog, name)
+
+    @property
+    def settings(self) -> dict[str, Keywords]:
+        """Each function's keyword arguments in the next run: `corrections` over the catalog."""
+        return patient_settings(self._catalog, self.name)
 
     def __repr__(self) -> str:
         have = [name for name, stage in _STAGES.items() if self._store.current(stage)]
@@ -67,6 +77,28 @@ class PatientResults:
     def measured(self) -> xr.Dataset | None:
         """What `propagation` gave, for all recordings."""
         return self._read(_STAGES["measured"])
+
+    @cached_property
+    def responses(self) -> xr.DataArray | None:
+        """What `response_amplitude` gives for single pulses and slow trains, in V."""
+        from seeglab.signals._response import SLOW
+
+        single = []
+        for parts in self.recordings:
+            slow = (parts.coords.get("pulses", 0) > 0) | (parts["pulse_rate"] <= SLOW)
+            if (answered := slow & parts["usable"].any("contact")).any():
+                single.append(parts.isel(stimulation=answered.values))
+        if not single:
+            return None
+        found = [one_patient(seeglab.response_amplitude(parts)) for parts in single]
+        joined = join_recordings([one.to_dataset(name="amplitude") for one in found])["amplitude"]
+        numbers = [number for parts in single for number in parts["stimulation"].values]
+        return joined.assign_coords(stimulation=numbers).drop_vars("patient", errors="ignore")
+
+    @cached_property
+    def planted(self) -> dict[str, float] | None:
+        """A simulated patient's true conductivities in S/m, if the catalog gives them."""
+        return _inputs.planted(self._inputs)
 
     @cached_property
     def ct_to_mri(self) -> Transform | None:
@@ -105,6 +137,9 @@ class PatientResults:
         """A sentence on why a result, such as "fit", is None; "" if it is there."""
         if result in ("mri", "ct"):
             return "" if getattr(self._inputs, result) else f"The catalog gives no `{result}`."
+        if result == "responses":
+            none = "No single pulses or slow trains were separated."
+            return self.why_missing("parts") or (none if self.responses is None else "")
         if result not in _STAGES:
             raise InputError(f"Unknown result {result!r}. {suggestion(result, _STAGES)}")
         stage = _STAGES[result]

@@ -12,6 +12,7 @@ from seeglab.study._graph import Impossible, Say, Stage, collected_warnings, run
 from seeglab.study._image_stages import image_stages
 from seeglab.study._model_stages import model_stages
 from seeglab.study._open import PatientResults
+from seeglab.study._settings import patient_settings
 from seeglab.study._signal_stages import signal_stages
 
 
@@ -25,7 +26,7 @@ class Outcome:
 
 def stages(catalog: Catalog, name: str) -> list[Stage | Impossible]:
     """A patient's stages, each after those that it needs."""
-    patient, settings = catalog.patients[name], catalog.settings(name)
+    patient, settings = catalog.patients[name], patient_settings(catalog, name)
     groups = (signal_stages, image_stages, model_stages)
     return [stage for group in groups for stage in group(patient, settings)]
 

@@ -7,9 +7,10 @@ import xarray as xr
 
 import seeglab
 from seeglab._data import one_patient
+from seeglab._errors import listed, warn
 from seeglab.io._catalog import Keywords, Patient, Recording
 from seeglab.study import _inputs
-from seeglab.study._graph import Impossible, Results, Skipped, Stage
+from seeglab.study._graph import Impossible, Results, Skipped, Stage, collected_warnings
 from seeglab.study._join import join_recordings
 
 SEPARATION = "separation"
@@ -21,25 +22,31 @@ def signal_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[S
         for name in ("channels", SEPARATION, "propagation"):
             yield Impossible(name, "the catalog lists no `recordings`")
         return
+    bad = settings["separate"].get("bad", [])
+    common = {key: value for key, value in settings["separate"].items() if key != "bad"}
+    # A mark redoes only the recordings that hold its contact.
+    own_bad = [_recorded(bad, source) for source in patient.recordings]
+    strays = [name for name in bad if not any(name in own for own in own_bad)]
     yield Stage(
         "channels",
-        partial(_channels, patient),
+        partial(_channels, patient, strays),
         lambda found: f"{found.sizes['contact']} contacts recorded",
         files=_inputs.files(*patient.recordings),
-        parameters={"sources": _inputs.options(*patient.recordings)},
+        parameters={"sources": _inputs.options(*patient.recordings), "strays": strays},
     )
     separations = [f"{SEPARATION} {n + 1}" for n in range(len(patient.recordings))]
-    for name, source in zip(separations, patient.recordings, strict=True):
+    for name, source, own in zip(separations, patient.recordings, own_bad, strict=True):
+        keywords = settings | {"separate": common | {"bad": own}}
         yield Stage(
             name,
-            partial(_separate, source, settings),
+            partial(_separate, source, keywords),
             lambda parts: f"{parts.sizes['stimulation']} stimulations by {parts.attrs['method']}",
             files=_inputs.files(source),
             parameters={
                 "recording": source.path.name,
                 "sources": _inputs.options(source, source.events),
                 "cut_stimulations": settings["cut_stimulations"],
-                "separate": settings["separate"],
+                "separate": keywords["separate"],
             },
         )
     yield Stage(
@@ -54,7 +61,23 @@ def signal_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[S
     )
 
 
-def _channels(patient: Patient, _: Results) -> xr.Dataset:
+def _recorded(contacts: list[str], source: Recording) -> list[str]:
+    if not contacts:
+        return []
+    with collected_warnings():  # the stage that reads the file gives them again
+        return among(contacts, _inputs.recording(source)["contact"].values.tolist())
+
+
+def among(contacts: list[str], channels: list[str]) -> list[str]:
+    """Those of `contacts` that are one of `channels`, or an end of a bipolar one."""
+    from seeglab.signals._contacts import touching
+
+    return [name for name in contacts if touching([name], channels).any()]
+
+
+def _channels(patient: Patient, strays: list[str], _: Results) -> xr.Dataset:
+    if strays:
+        warn(f"These contacts are marked bad, but no recording holds them: {listed(strays)}.")
     recordings = map(_inputs.recording, patient.recordings)
     names = dict.fromkeys(name for found in recordings for name in found["contact"].values.tolist())
     return xr.Dataset(coords={"contact": list(names)})
@@ -62,11 +85,26 @@ def _channels(patient: Patient, _: Results) -> xr.Dataset:
 
 def _separate(source: Recording, settings: dict[str, Keywords], _: Results) -> xr.Dataset:
     recording = _inputs.recording(source)
-    if not recording.sizes["stimulation"]:
+    if not recording.sizes.get("stimulation") and source.events is None:
+        recording = seeglab.detect_stimulations(recording)
+        if count := recording.sizes.get("stimulation"):
+            warn(
+                f"No note in {source.path.name} names a stimulation; {count} were detected in "
+                "its signal. Check their pairs in stimulations.tsv."
+            )
+    if not recording.sizes.get("stimulation"):
         raise Skipped(f"{source.path.name} holds no stimulation")
     signals = seeglab.cut_stimulations(recording, **settings["cut_stimulations"])
     parts = seeglab.separate(signals, **settings["separate"])
+    # What was measured pulse by pulse, without which an average cannot be separated again.
+    parts = parts.assign({name: signals[name].variable for name in signals if name not in parts})
     return one_patient(parts).drop_vars(["patient", "brain"])
+
+
+def as_signals(stored: xr.Dataset) -> xr.Dataset:
+    """A stored separation, back to what `separate` was given."""
+    pulses = [name for name in map(str, stored) if name.startswith("pulse_")]
+    return stored[["voltage", *(name for name in pulses if name != "pulse_rate")]]
 
 
 def with_brain(stored: xr.Dataset) -> xr.Dataset:

@@ -1,5 +1,5 @@
 """ipywidgets over the plots, shared by the notebooks and the apps."""
 
-from seeglab.widgets._overview import overview
+import lazy_loader as _lazy
 
-__all__ = ["overview"]
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

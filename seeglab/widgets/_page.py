@@ -45,10 +45,16 @@ class Missing(Exception):
 class Panel(widgets.VBox):
     """A titled card whose content gives way to a sentence when it cannot be drawn."""
 
-    def __init__(self, name: str, title: str, content: Sequence[widgets.Widget]) -> None:
+    def __init__(
+        self,
+        name: str,
+        title: str,
+        content: Sequence[widgets.Widget],
+        controls: Sequence[widgets.Widget] = (),
+    ) -> None:
         self.caption, self.note, self.error = Text("caption"), Text("note"), Text("error")
         self.body = box("body", content)
-        head = box("head", [Text("title", title), self.caption])
+        head = box("head", [Text("title", title), self.caption, *controls])
         super().__init__([head, self.note, self.error, self.body])
         self.add_class("seeglab-panel").add_class(f"seeglab-{name}")
 
@@ -93,11 +99,15 @@ class Page(widgets.VBox):
     """A bar with a title and controls, above a grid of panels."""
 
     def __init__(
-        self, title: str, controls: Sequence[widgets.Widget], panels: Sequence[Panel]
+        self,
+        title: str,
+        controls: Sequence[widgets.Widget],
+        panels: Sequence[Panel],
+        between: Sequence[widgets.Widget] = (),
     ) -> None:
         self.error = Text("error")
         style = widgets.HTML(f"<style>{asset('_page.css')}</style>", layout={"display": "none"})
         bar = box("bar", [Text("brand", "seeglab"), Text("heading", title), *controls])
         footer = Text("footer", "For research, not for diagnosis.")
-        super().__init__([style, bar, self.error, box("grid", panels), footer])
+        super().__init__([style, bar, *between, self.error, box("grid", panels), footer])
         self.add_class("seeglab-page")

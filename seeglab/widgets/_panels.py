@@ -130,5 +130,5 @@ class ConductivityPanel(Panel):
         if patient is not self._patient:
             self._patient = patient
             with self.drawing():
-                self._plot.draw(conductivities(needed(patient, "fit")))
+                self._plot.draw(conductivities(needed(patient, "fit"), planted=patient.planted))
                 self.caption.say("One fit across the stimulations.")

@@ -37,3 +37,15 @@ def test_across_rates_only_brain_is_kept_and_stays_in_time(rate):
     assert list(cohort) == ["brain"]
     inner = cohort["brain"].sel(time=slice(-0.1, 1.6))
     np.testing.assert_allclose(inner.sel(patient="q"), inner.sel(patient="p"), atol=5e-3)
+
+
+def test_recordings_that_differ_keep_their_own_rate_method_and_coords():
+    first = parts(["A1", "A2"]).max("time").assign_attrs(rate=512.0, method="harmonic", units="V")
+    second = parts(["A2", "B3"]).max("time").assign_attrs(rate=1024.0, method="mssa", units="V")
+    second = second.assign_coords(pulses=("stimulation", [5, 7]), bad=("contact", [True, False]))
+    joined = join_recordings([first, second])
+    assert joined.attrs == {"units": "V"}
+    assert joined["sampling_rate"].values.tolist() == [512, 512, 1024, 1024]
+    assert joined["separation"].values.tolist() == ["harmonic", "harmonic", "mssa", "mssa"]
+    assert joined["pulses"].values.tolist() == [0, 0, 5, 7]
+    assert joined["bad"].sel(contact="A2").values.tolist() == [False, False, True, True]

@@ -157,3 +157,24 @@ def test_the_notebook_in_jupyterlab(page, small_catalog, tmp_path):
         check_that_the_pictures_follow_the_picker(page)
         page.screenshot(path=tmp_path / "lab.png")
         assert page.locator("[data-mime-type='application/vnd.jupyter.stderr']").count() == 0
+
+
+def test_the_separation_notebook(page, small_catalog, tmp_path):
+    def spectra():
+        return page.locator(".seeglab-spectra canvas").evaluate_all(PICTURES)
+
+    with running("lab", small_catalog, tmp_path) as address:
+        page.goto(address.replace("00_overview", "01_separation"))
+        page.get_by_text(re.compile(r"\| Idle")).wait_for()
+        page.get_by_role("menuitem", name="Run", exact=True).click()
+        page.locator(".lm-Menu").get_by_text("Run All Cells", exact=True).click()
+        page.locator(".seeglab-page").wait_for(state="attached")
+        page.locator(".seeglab-page").evaluate("page => page.scrollIntoView()")
+        before = until(lambda: len(drawn := spectra()) == 2 and drawn, "the spectra")
+        page.get_by_role("button", name="pulses", exact=True).click()
+        until(lambda: len(drawn := spectra()) == 2 and not {*before} & {*drawn}, "the pulses")
+        page.get_by_role("button", name="A5", exact=True).click()
+        page.get_by_role("button", name="Save method and bad contacts").click()
+        page.get_by_text("Saved in corrections/sphere/").wait_for()
+        assert "- A5" in (tmp_path / "study/corrections/sphere/bad_contacts.yaml").read_text()
+        assert page.locator(".seeglab-error:visible").count() == 0

@@ -1,0 +1,2 @@
+from ._overview import overview as overview
+from ._separation import separation as separation

@@ -1,0 +1,235 @@
+"""One page for trying separation methods on one stimulation at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import ipywidgets as widgets
+import xarray as xr
+
+import seeglab
+from seeglab import _names
+from seeglab._errors import InputError
+from seeglab.io._corrections import contact_names
+from seeglab.signals._components import switched
+from seeglab.signals._montage import MONTAGES
+from seeglab.signals._separate import METHODS
+from seeglab.study._settings import method_of
+from seeglab.study._signal_stages import among
+from seeglab.study._trial import Trial, marked_in_file, try_separation
+from seeglab.widgets import _separation_panels as panels
+from seeglab.widgets._controls import Progress, button, picker
+from seeglab.widgets._live import load_bokeh
+from seeglab.widgets._page import Page, Text, box, guard, show
+from seeglab.widgets._panels import holds, stimulations
+from seeglab.widgets._pickers import StimulationPicker, patient_picker
+
+
+def separation(study: Any) -> widgets.Widget:
+    """A page that shows how each method separates each stimulation of `study`, in any montage.
+
+    It has traces, spectra, a spectrogram, components, bad contacts and a comparison of methods.
+    `study` comes from `open_study`. Nothing is written but by the Save button, which puts the
+    method and the bad contacts in `corrections/`, where the next `seeglab run` finds them.
+    """
+    return SeparationPage(study)
+
+
+class SeparationPage(Page):
+    """Holds what the person has chosen, and redraws the panels that a choice affects."""
+
+    def __init__(self, study: Any) -> None:
+        load_bokeh()
+        self.study = study
+        self.patient: Any = None
+        self.stored: Any = None  # the stimulation on show
+        self.marked: list[str] = []
+        self._switches: dict[str, bool] = {}
+        self._trials: dict[str, Trial] = {}
+        self._failures: dict[str, str] = {}
+        self._at_work = False
+        self.patients, self.stimulations = patient_picker(study.patients), StimulationPicker()
+        self.method, self.montage = (
+            picker("Method", list(METHODS)),
+            picker("Montage", list(MONTAGES)),
+        )
+        self.save = button("Save method and bad contacts", lambda: self._act(self._save))
+        self._badge, self.status, self.warning = Text("badge"), Text("caption"), Text("warning")
+        self.note, self.progress = Text("note"), Progress()
+        self.traces, self.spectra = panels.Traces(), panels.Spectra(list(METHODS))
+        self.components = panels.Components(lambda *click: self._act(self._switch, *click))
+        self.bad = panels.BadContacts(lambda *click: self._act(self._mark, *click))
+        self.comparison = panels.Comparison(lambda: self._act(self._compare))
+        self.panels = [self.traces, self.components, self.spectra, self.bad, self.comparison]
+        self._tools = box("bar", [self.method, self.montage, self.status, self.save])
+        super().__init__(
+            "Separation",
+            [self._badge, self.patients, self.stimulations],
+            self.panels,
+            [self._tools, self.progress, self.warning, self.note],
+        )
+        self._follow(self._open_patient, self.patients)
+        self._follow(self._open_stimulation, self.stimulations.choice)
+        self._follow(self._draw_anew, self.method)
+        self._follow(self._draw_signals, self.montage)
+        self._follow(self._draw_traces, self.traces.shaft)
+        self._follow(
+            self._draw_spectra, self.spectra.contact, self.spectra.rival, self.spectra.part
+        )
+        self._follow(self._draw_marks, self.bad.shaft)
+        self._act(self._open_patient)
+
+    def _follow(self, action: Callable[[], None], *controls: widgets.Dropdown) -> None:
+        for control in controls:
+            control.observe(lambda _: self._act(action), "value")
+
+    def _act(self, action: Callable[..., None], *arguments: Any) -> None:
+        """Answer a person's choice; the controls that the answer itself sets stay quiet."""
+        if self._at_work:
+            return
+        self._at_work = True
+        try:
+            with guard(self.error):
+                action(*arguments)
+        finally:
+            self._at_work = False
+
+    def _open_patient(self) -> None:
+        self._clear()
+        self.stimulations.offer(None)
+        self.patient = self.study[self.patients.value]
+        self._badge.say("Simulated patient" if self.patient.simulated else "")
+        method, self.marked, _ = self._saved()
+        self.method.value = method if method in METHODS else next(iter(METHODS))
+        self.stimulations.offer(stimulations(self.patient) if self.patient.recordings else None)
+        self._open_stimulation()
+
+    def _clear(self) -> None:
+        self.stored, self._trials, self._failures = None, {}, {}
+        self.note.say("")
+        self.warning.say("")
+        for part in (self._tools, *self.panels):
+            show(part, False)
+
+    def _open_stimulation(self) -> None:
+        number = self.stimulations.choice.value
+        parts = next((one for one in self.patient.recordings if holds(one, number)), None)
+        if parts is None:
+            self._clear()
+            self.note.say(self.patient.why_missing("parts"))
+            return
+        self._trials, self._failures, self.spectra.contact.value = {}, {}, None
+        try:
+            self.stored = (
+                parts.sel(stimulation=number)
+                .compute()
+                .dropna("time", how="all", subset=["voltage"])
+            )
+        except Exception:
+            self._clear()
+            raise
+        for part in (self._tools, *self.panels):
+            show(part, True)
+        self._draw_anew()
+
+    def _saved(self) -> tuple[str, list[str], dict[str, Any]]:
+        """The method, the bad contacts and the options that the next run would use."""
+        keywords = self.patient.settings["separate"]
+        options = {key: value for key, value in keywords.items() if key not in ("method", "bad")}
+        return method_of("separate", keywords), list(keywords.get("bad") or []), options
+
+    def trial(self, method: str | None = None, done: int = 0, total: int = 1) -> Trial:
+        """This stimulation by `method`, or by the chosen one; each is worked out once."""
+        method = method or self.method.value
+        if method not in self._trials:
+            saved, _, options = self._saved()
+            with self.progress.doing(f"Separating by {method}", done, total):
+                own = options if method == saved else {}
+                self._trials[method] = try_separation(self.stored, method, self.marked, own)
+        return self._trials[method]
+
+    def view(self, method: str | None = None) -> xr.Dataset:
+        """What is drawn: a trial in the chosen montage, with the components as switched."""
+        trial = self.trial(method)
+        parts = trial.parts
+        if method is None and self._switches:
+            parts = switched(parts, trial.components, self._switches)
+        return seeglab.montage(parts, self.montage.value)
+
+    def _switch(self, component: str, removed: bool) -> None:
+        self._switches[component] = removed
+        self._draw_components()
+        self._draw_signals()
+
+    def _mark(self, contact: str, bad: bool) -> None:
+        others = [name for name in self.marked if not _names.match([name], [contact])]
+        self.marked = contact_names([*others, contact] if bad else others, "The bad contacts")
+        self._trials, self._failures = {}, {}
+        self._draw_anew()
+
+    def _compare(self) -> None:
+        for done, method in enumerate(METHODS):
+            try:
+                self.trial(method, done, len(METHODS))
+            except InputError as error:
+                self._failures[method] = str(error)
+            self._draw_comparison()
+
+    def _save(self) -> None:
+        corrections, method = self.patient.corrections, self._saved()[0]
+        if method != self.method.value:
+            corrections.save_settings("separate", method=self.method.value)
+        corrections.save_bad_contacts(set(self.marked) - set(self._from_settings()))
+        self._say_status()
+        self.status.say(f"Saved in corrections/{self.patient.name}/. Apply it with `seeglab run`.")
+
+    def _from_settings(self) -> list[str]:
+        """Contacts that a setting calls bad; only editing its file takes them back."""
+        return sorted(set(self._saved()[1]) - set(self.patient.corrections.bad_contacts))
+
+    def _say_status(self) -> None:
+        self.save.disabled = self._saved()[:2] == (self.method.value, self.marked)
+        self.status.say("" if self.save.disabled else "Not saved; tried on this stimulation only.")
+
+    def _draw_anew(self) -> None:
+        self._switches = {}
+        self._say_status()
+        self.warning.say("")
+        self._draw_signals()
+        self._draw_components()
+        self._draw_marks()
+        self._draw_comparison()
+        if self.method.value in self._trials:
+            self.warning.say(" ".join(self.trial().warnings))
+
+    def _draw_signals(self) -> None:
+        self._draw_traces()
+        self._draw_spectra()
+
+    def _draw_traces(self) -> None:
+        with self.traces.drawing():
+            self.traces.update(self.view())
+
+    def _draw_spectra(self) -> None:
+        with self.spectra.drawing():
+            rival = self.spectra.rival.value
+            self.spectra.update(self.view(), self.view(rival) if rival else None)
+        if rival:
+            self._draw_comparison()
+
+    def _draw_components(self) -> None:
+        with self.components.drawing():
+            trial = self.trial()
+            with self.progress.doing("Finding the components"):
+                self.components.update(trial.components, self._switches)
+
+    def _draw_marks(self) -> None:
+        with self.bad.drawing():
+            names = self.stored["contact"].values
+            in_file = names[marked_in_file(self.stored)].tolist()
+            fixed = self._from_settings()
+            locked = [name for name in names.tolist() if name in in_file or among(fixed, [name])]
+            self.bad.update(self.stored, self.marked, locked)
+
+    def _draw_comparison(self) -> None:
+        with self.comparison.drawing():
+            self.comparison.update(self._trials, self._failures)
