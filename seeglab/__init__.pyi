@@ -18,6 +18,7 @@ from .io._recording import read_recording as read_recording
 from .io._volumes import read_volume as read_volume
 from .signals._cut import cut_stimulations as cut_stimulations
 from .signals._detect import detect_stimulations as detect_stimulations
+from .signals._marks import cut_events as cut_events
 from .signals._montage import montage as montage
 from .signals._decompose import decompose as decompose
 from .signals._propagation import propagation as propagation

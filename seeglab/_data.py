@@ -25,6 +25,7 @@ STIMULATION_COORDS: dict[str, Any] = {
     "current": np.nan,  # A
     "anode": "",
     "cathode": "",
+    "polarity": "",  # "alternating" where a file says that each pulse reverses the last
     "detected": False,  # found in the signal, not stated by a note or table
 }
 
