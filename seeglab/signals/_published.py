@@ -102,7 +102,7 @@ def _carrier(
 
 
 def _fold(trace: np.ndarray, epoch: Epoch, comb: Comb, train: slice) -> np.ndarray:
-    """At every sample, the train's mean at that phase of the cycle, of two pulses if they alternate."""
+    """At every sample, the train's mean at that phase; alternating pulses make a cycle of two."""
     period = epoch.rate / (comb.rate * comb.first)
     cycles = np.arange(len(trace)) / period
     count = int(np.clip((train.stop - train.start) / PER_BIN, period, FINEST * period))

@@ -10,7 +10,9 @@ from seeglab._errors import warn
 RANK = 1e-12  # of the greatest variance; less is float32 rounding, as an average montage leaves
 ICA_STEPS, ICA_TOLERANCE = 200, 1e-4  # scikit-learn's defaults
 SOBI_LAGS = 100  # samples; the usual count since Belouchrani (1997)
-SWEEPS, SMALLEST_TURN = 100, 1e-6  # Jacobi sweeps; the sine of a rotation worth making
+SWEEPS = 20  # of Jacobi rotations; later ones only turn among brain sources of like spectra
+SMALLEST_TURN = 1e-4  # radians; far below the sampling error of an epoch's covariances
+SUM_STEPS = 1000  # in the search for a positive definite sum
 
 
 def sphering(values: np.ndarray) -> np.ndarray:
@@ -60,7 +62,7 @@ def sobi_ro(values: np.ndarray) -> np.ndarray:
 def _positive_sum(lagged: np.ndarray) -> np.ndarray:
     """Add the matrices that raise the least eigenvalue until it is positive."""
     weights = np.eye(len(lagged))[0]
-    for _ in range(10 * SWEEPS):
+    for _ in range(SUM_STEPS):
         total = np.tensordot(weights, lagged, 1)
         power, patterns = np.linalg.eigh(total)
         if power[0] > 0:
@@ -89,9 +91,15 @@ def _diagonalize(stack: np.ndarray) -> np.ndarray:
                 cos, sin = np.cos(angle), np.sin(angle)
                 largest = max(largest, abs(sin))
                 if abs(sin) > SMALLEST_TURN:
+                    # The matrices are symmetric, so only their upper halves are kept up.
+                    stack[q, p] = stack[p, q]
                     for i in range(size):
+                        if i != p and i != q:
+                            one, other = stack[min(i, p), max(i, p)], stack[min(i, q), max(i, q)]
+                            _rotate(one, other, cos, sin)
+                    for i in (p, q):
                         _rotate(stack[p, i], stack[q, i], cos, sin)
-                    for i in range(size):
+                    for i in (p, q):
                         _rotate(stack[i, p], stack[i, q], cos, sin)
                     _rotate(turn[p], turn[q], cos, sin)
         if largest <= SMALLEST_TURN:
