@@ -1,14 +1,25 @@
-"""Separation: coefficients on the planted patient, the cleaned signal on a simulation, speed."""
+"""Separation: the default method on the planted patient, and beside SSA-GEVD and PyPARRM.
+
+Name sections to run only those: planted, shaft, ecog, speed. PyPARRM takes most of the time.
+"""
+
+import sys
+import warnings
+from importlib.resources import files
 
 import numpy as np
 import xarray as xr
 from _common import SHARED, table, timed
+from pyparrm import PARRM
 from scipy import signal
 
 import seeglab
 from seeglab._data import make_stimulations, rdm
 from seeglab.io._tables import read_table
+from seeglab.simulate import signal_to_error, simulate_shaft
 from seeglab.simulate._recording import simulate_recording
+
+SEEDS, PEER_SEEDS = 20, 1  # simulations for each row; PyPARRM gets only the first
 
 
 def principal_component(signals: xr.Dataset) -> np.ndarray:
@@ -66,19 +77,126 @@ def session(strength: float, duration: float, rate: float) -> xr.Dataset:
     return seeglab.cut_stimulations(voltage.to_dataset().assign_coords(coords))
 
 
-def simulated(duration: float, rate: float) -> list[str]:
-    signals, brain = session(0.2, duration, rate), session(0, duration, rate)["voltage"]
-    parts, _, cpu = timed(seeglab.separate, signals)
-    row = [f"{duration + 5:g} s at {rate:g} Hz"]
-    for estimate in (signals["voltage"], parts["brain"]):
-        miss = (estimate - brain).where(parts["usable"])
-        row.append(f"{10 * np.log10((brain**2).mean() / (miss**2).mean()):.1f} dB")
-    return [*row, f"{cpu:.2f} s"]
+def parrm(voltage: np.ndarray, rate: float, frequency: float) -> PARRM:
+    """PyPARRM with the period of the strongest contact: its search over all is far slower."""
+    strongest = np.diff(voltage).std(axis=1).argmax()
+    peer = PARRM(voltage[[strongest]].astype(float), rate, frequency, verbose=False)
+    peer.find_period(random_seed=0)
+    return peer
+
+
+def filtered(peer: PARRM, voltage: np.ndarray, **options: float) -> np.ndarray:
+    peer.create_filter(**options)
+    return peer.filter_data(voltage.astype(float))
+
+
+def shaft_scores(signals: xr.Dataset, with_parrm: bool) -> list[float]:
+    """Mean dB over unsaturated contacts: a perfect method, ours, SSA-GEVD, and PyPARRM twice."""
+    parts, level = seeglab.separate(signals), signals["voltage"] - signals["true_baseline"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", seeglab.SeeglabWarning)
+        published = seeglab.separate(signals, "ssa-gevd")
+    estimates = [level - signals["true_artefact"], parts["brain"], published["brain"]]
+    usable = parts["usable"].values.ravel()
+    if with_parrm:
+        # It sees the train alone, and then also without the baseline, which it does not model.
+        during = ((signals["time"] >= 0) & (signals["time"] < signals["duration"].item())).values
+        block = np.ix_(usable, during)
+        peer = parrm(level.values[0, 0][block], 512, signals["frequency"].item())
+        for given in (signals["voltage"], level):
+            cleaned = given.copy()
+            cleaned.values[0, 0][block] = filtered(
+                peer, given.values[0, 0][block], filter_half_width=1279, period_half_width=0.05
+            )
+            estimates.append(cleaned)
+    scores = [signal_to_error(signals["true_brain"], estimate) for estimate in estimates]
+    return [score.values.ravel()[usable].mean() for score in scores]
+
+
+def shaft() -> None:
+    real = seeglab.read_recording(SHARED / "data/seeg/sample_seeg.edf")["voltage"]
+    rate = round(1 / float(real["time"][1] - real["time"][0]))
+    seeg = signal.resample_poly(real.values - real.values.mean(1)[:, None], 512, rate, axis=1)
+
+    def row(snr: float, background: str, baseline: str) -> list[str]:
+        scores = []
+        for seed in range(SEEDS):
+            first = seed * 15 % (len(seeg) - 15)
+            brain = seeg[first:, 100 * seed :] if background == "real" else None
+            signals = simulate_shaft(snr, background=brain, baseline=baseline, seed=seed)
+            scores.append(shaft_scores(signals, seed < PEER_SEEDS))
+        ours = np.mean([score[:3] for score in scores], axis=0)
+        peers = np.mean(scores[:PEER_SEEDS], axis=0)[[1, 3, 4]] if PEER_SEEDS else []
+        return [f"{snr:g} dB", background, baseline, *(f"{x:.1f}" for x in (*ours, *peers))]
+
+    cases = [(snr, "simulated", "switching") for snr in (5, 10, 20)]
+    cases += [(20, "simulated", form) for form in ("ramp", "diffusion", "ringing")]
+    cases += [(20, "real", form) for form in ("switching", "diffusion", "none")]
+    header = ["SNR", "background", "baseline", "perfect", "default", "SSA-GEVD"]
+    header += [f"default, first {PEER_SEEDS}", "PyPARRM", "PyPARRM, baseline given"]
+    table(header, (row(*case) for case in cases))
+
+
+def ecog_signals() -> xr.Dataset:
+    """PyPARRM's real recording: two contacts, stimulated throughout at a nominal 130 Hz."""
+    voltage = np.load(str(files("pyparrm") / "data/example_data/ecog_lfp_data.npy"))
+    train = {"onset": 0, "duration": 60, "frequency": 130, "anode": "S1", "cathode": "S2"}
+    signals = xr.Dataset(
+        {"voltage": (("stimulation", "contact", "time"), voltage[None])},
+        make_stimulations([train]).coords,
+    )
+    return signals.assign_coords(contact=["E1", "L1"], time=np.arange(voltage.shape[1]) / 1000)
+
+
+def ecog_row(name: str, raw: np.ndarray, cleaned: np.ndarray, pulse_rate: float) -> list[str]:
+    """Power within 0.5 Hz of the three harmonics under Nyquist, and change beyond 3 Hz of them."""
+    inner = slice(2000, -2000)  # PyPARRM's filter needs its half width
+    frequency, (before, after, change) = signal.welch(
+        np.array([raw, cleaned, cleaned - raw])[..., inner], 1000, "blackmanharris", 8000
+    )
+    away = np.abs(frequency[:, None] - pulse_rate * np.arange(1, 4)).min(axis=1)
+    between = (away > 3) & (frequency > 2)
+    floor = before[:, between & (away < 8)].mean(axis=1)
+    figures = [
+        10 * np.log10(after[:, away < 0.5].mean(axis=1) / floor),
+        10 * np.log10(after[:, between].sum(axis=1) / before[:, between].sum(axis=1)),
+        100 * change[:, between].sum(axis=1) / before[:, between].sum(axis=1),
+    ]
+    return [name, *(" / ".join(f"{x:.2f}" for x in pair) for pair in figures)]
+
+
+def ecog() -> None:
+    signals = ecog_signals()
+    raw, parts = signals["voltage"].values[0], seeglab.separate(signals)
+    peer = parrm(raw, 1000, 130)
+    cleaned = {
+        "raw": raw,
+        "default": parts["brain"].values[0, 0],
+        "PyPARRM, its defaults": filtered(peer, raw),
+        "PyPARRM, half width 2 s": filtered(
+            peer, raw, filter_half_width=2000, omit_n_samples=20, period_half_width=0.01
+        ),
+    }
+    table(
+        ["ECoG / LFP", "harmonics over background, dB", "power between, dB", "change between, %"],
+        (ecog_row(name, raw, x, parts["pulse_rate"].item()) for name, x in cleaned.items()),
+    )
+
+
+def speed() -> None:
+    rows = []
+    for duration, rate in [(5, 512), (95, 512), (5, 2048)]:
+        signals = session(0.2, duration, rate)
+        cpu = min(timed(seeglab.separate, signals)[2] for _ in range(2))
+        rows.append([f"default, {duration + 5} s at {rate} Hz", f"{cpu:.2f} s"])
+    if PEER_SEEDS:
+        voltage = session(0.2, 5, 512)["voltage"].values[0, 0]
+        cpu = timed(lambda: filtered(parrm(voltage[70:], 512, 50), voltage))[2]
+        rows.append(["PyPARRM, 10 s at 512 Hz, period from one contact", f"{cpu:.1f} s"])
+    table(["128 simulated contacts", "CPU time"], rows)
 
 
 if __name__ == "__main__":
-    planted()
-    table(
-        ["128 simulated contacts", "brain to error, raw", "separated", "CPU time"],
-        (simulated(*case) for case in [(5, 512), (95, 512), (5, 2048)]),
-    )
+    sections = {section.__name__: section for section in (planted, shaft, ecog, speed)}
+    for name in sys.argv[1:] or sections:
+        sections[name]()

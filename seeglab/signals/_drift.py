@@ -5,6 +5,7 @@ from scipy import fft
 
 DRIFT_BAND = 1.0  # Hz either side of a harmonic; electrode impedance and clocks change more slowly
 FLANK = 4.0  # Hz either side; from DRIFT_BAND out to here lies the background to compare with
+BLOCK_RATE = 32.0  # Hz; envelopes are fitted to block means, well above twice FLANK
 STRONG = 100.0  # a harmonic's power over the background's, under which its changes cannot show
 TERM_COST = 2.0  # background powers that each term of an envelope must explain (Akaike)
 EVIDENCE = 8.0  # and that the whole must explain beyond that: background does once in thousands
@@ -28,28 +29,29 @@ def follow_drift(
     terms, flank = (int(2 * band * size / rate) + 1 for band in (DRIFT_BAND, FLANK))
     if terms < 3:
         return drift
-    middle = np.arange(size) + 0.5
     level = np.maximum(np.einsum("ct,ct->c", residual, residual) / size, np.finfo(float).tiny)
-    edges = np.linspace(0, size, min(8 * flank, size) + 1).astype(int)
+    block = max(int(rate / BLOCK_RATE), 1)
+    whole = size // block * block
+    blocked = residual[:, :whole].reshape(len(residual), -1, block)
     for line in lines:
-        if not FLANK < line % rate % (rate / 2) < rate / 2 - DRIFT_BAND:
+        if not FLANK < abs((line + rate / 2) % rate - rate / 2) < rate / 2 - DRIFT_BAND:
             continue
-        wave = np.exp(2j * np.pi * line / rate * middle)
+        wave = np.exp(2j * np.pi * line / rate * np.arange(size))
         power = amplitude**2 * abs(model @ wave) ** 2 / size
         rows = np.flatnonzero(power > STRONG * level)
         if not rows.size:
             continue
-        blocks = np.add.reduceat(residual[rows] * wave.conj(), edges[:-1], axis=1)
-        cosines = fft.dct(blocks / np.diff(edges), norm="ortho")[:, :flank]
-        energy = np.abs(cosines) ** 2 * size / blocks.shape[1]
+        sums = (blocked @ wave[:block].view(float).reshape(-1, 2)).view(complex)[rows, :, 0]
+        cosines = fft.dct((sums * wave[:whole:block]).conj(), norm="ortho")[:, :flank]
+        energy = np.abs(cosines) ** 2 / block
         floor = np.median(energy[:, terms:], axis=1, keepdims=True) / np.log(2)
         worth = np.cumsum(energy[:, :terms] - TERM_COST * floor, axis=1)
         kept = np.arange(terms) <= worth.argmax(axis=1)[:, None]
         change = np.sum(energy[:, :terms] * kept, axis=1)
         real = (worth.max(axis=1) > EVIDENCE * floor[:, 0]) & (change < LARGEST**2 * power[rows])
         if real.any():
-            envelope = fft.idct((cosines[:, :terms] * kept)[real], n=size, norm="ortho")
-            found = 2 * np.sqrt(size / blocks.shape[1]) * envelope * wave
+            envelope = fft.idct((cosines[:, :terms] * kept)[real], n=whole, norm="ortho")
+            found = np.pad(envelope, [(0, 0), (0, size - whole)], "edge") * wave * 2 / block**0.5
             residual[rows[real]] -= found.real
             response = np.polyval(taps[::-1], np.exp(-2j * np.pi * line / rate))
             drift[rows[real]] += (found / response).real

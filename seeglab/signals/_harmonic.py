@@ -69,7 +69,10 @@ def harmonic(epoch: Epoch) -> Split:
     artefact = np.outer(mixing, source)
     drift = follow_drift(residual, amplitude, model[train], lines, rate, taps)
     artefact[epoch.usable, train] += drift * noise[:, None]
-    background = white[:, quiet].var(axis=1) if quiet.stop > quiet.start else 0.0
+    if lines.size:
+        background = white[:, quiet].var(axis=1) if quiet.stop > quiet.start else 0.0
+    else:
+        background = residual[:, model[train] == 0].var(axis=1)
     # A seizure adds power too, but a contact cannot keep more of the artefact than it received.
     received = amplitude**2 * np.mean(model[train] ** 2)
     missed = np.minimum(residual.var(axis=1) - background, received).sum()

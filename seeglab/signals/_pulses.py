@@ -65,7 +65,7 @@ def guess_rate(trace: np.ndarray, rate: float) -> float:
     lags, _ = signal.find_peaks(likeness, height=0)
     if not lags.size:
         raise NoTrain("no rate is noted and the signal shows none")
-    return rate / lags[likeness[lags] > 0.6 * likeness[lags].max()][0]
+    return rate / lags[likeness[lags] > 0.4 * likeness[lags].max()][0]
 
 
 def upright(source: np.ndarray, cycles: np.ndarray) -> np.ndarray:
