@@ -1,8 +1,11 @@
-"""BrainVision files. MNE reads the samples; pauses and a short file, which it passes over, are
-found here."""
+"""BrainVision files.
+
+MNE reads the samples. It passes over pauses, references and a short file, so those are found here.
+"""
 
 import configparser
 import math
+from collections import Counter
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -11,7 +14,7 @@ from seeglab._errors import InputError, warn
 from seeglab.io._files import existing
 from seeglab.io._raw import raw_source
 from seeglab.io._sidecars import brainvision_files, settings
-from seeglab.io._source import Note, Source, with_gaps
+from seeglab.io._source import Channel, Note, Source, with_gaps
 
 SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 SEGMENT = "New Segment"
@@ -53,9 +56,23 @@ def open_brainvision(path: Path) -> Source:
         for kind, text, at, span, _ in marks
         if kind != SEGMENT or at
     ]
-    source = replace(raw_source(raw, short=size == 2), notes=notes)
+    source = raw_source(raw, short=size == 2)
+    source = replace(source, channels=_with_references(source.channels, header), notes=notes)
     starts = {at: stamp for kind, _, at, _, stamp in marks if kind == SEGMENT}
     return _paused(source, dict(sorted(({0: ""} | starts).items())), path)
+
+
+def _with_references(channels: list[Channel], header: dict[str, str]) -> list[Channel]:
+    """A channel whose reference is not the one that most share is bipolar."""
+    lines = (header.get(f"ch{number + 1}", "") + "," for number in range(len(channels)))
+    minus = [line.split(",")[1].strip() for line in lines]
+    shared = Counter(minus)
+    return [
+        channel._replace(label=f"{channel.label}-{end}")
+        if end and shared[end] <= len(minus) / 2 and "-" not in channel.label
+        else channel
+        for channel, end in zip(channels, minus, strict=True)
+    ]
 
 
 def _markers(path: Path) -> list[tuple[str, str, int, int, str]]:

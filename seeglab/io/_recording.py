@@ -59,9 +59,10 @@ def read_recording(
     ("A", "mA", "uA") is that of bare currents, and `rate` the pulse rate in Hz where none is given.
 
     Each contact has the coords `kind`, `bad`, and `lower_limit` and `upper_limit`, the voltages at
-    which it saturates (NaN if unknown). Each `mark`, a note, trigger or row of `events`, has
-    `mark_onset` and `mark_duration` in s, and `mark_text`. Gaps are NaN. `attrs` holds the sampling
-    `rate` in Hz and `other_channels`, those that are not contacts.
+    which it saturates (NaN if unknown); a bipolar one has its ends in `plus` and `minus`. Each
+    `mark`, a note, trigger or row of `events`, has `mark_onset` and `mark_duration` in s, and
+    `mark_text`. Gaps are NaN. `attrs` holds the sampling `rate` in Hz and `other_channels`, those
+    that are not contacts.
     """
     source, path, method = _opened(path)
     # A Raw may have been cropped or resampled, so its file's tables need not hold for it.
@@ -138,6 +139,9 @@ def _voltage(source: Source, contacts: list[Contact]) -> xr.DataArray:
     limits = np.array([channel.limits for channel in channels]).T * to_volts
     limits[np.isinf(limits)] = np.nan
     voltage = lazy_voltage(source, [contact.channel for contact in contacts], to_volts)
+    if any(len(contact.ends) == 2 for contact in contacts):
+        plus, minus = np.array([(*contact.ends, "")[:2] for contact in contacts], dtype=str).T
+        voltage = voltage.assign_coords(plus=("contact", plus), minus=("contact", minus))
     return voltage.assign_attrs(units="V").assign_coords(
         contact=np.array([contact.name for contact in contacts], dtype=str),
         kind=("contact", np.array([contact.kind for contact in contacts], dtype=str)),

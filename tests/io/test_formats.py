@@ -129,6 +129,13 @@ def test_brainvision_with_a_short_or_missing_data_file(tmp_path):
 def test_bipolar_trc(tmp_path):
     recording = read_recording(trc(tmp_path / "a.trc", minus=("A'2", "A'3", "A'4")))
     assert recording.contact.values.tolist() == ["A'1-A'2", "A'2-A'3", "A'3-A'4"]
+    assert (recording.plus[0], recording.minus[0]) == ("A'1", "A'2")
+
+
+def test_bipolar_brainvision(tmp_path):
+    path = brainvision(tmp_path / "a.vhdr")
+    path.write_bytes(path.read_bytes().replace(b"A'3,,", b"A'3,A'4,"))
+    assert read_recording(path).contact.values.tolist() == ["A'1", "A'2", "A'3-A'4"]
 
 
 def test_bdf_keeps_its_24_bits(tmp_path):
