@@ -12,7 +12,7 @@ from seeglab.signals._single_pulses import Pulses, average, measure_pulses
 
 LONGEST_TRAIN = 10.0  # s (Hofmanis 2013); assumed where a stimulation states no duration
 
-#: What signals keep of their single pulses, as `pulse_…`: its dims, and its value for a train.
+#: What signals keep of their single pulses: each variable's dims, and its value for a train.
 PULSE_FIELDS = {
     "mixing": (("contact",), np.nan),
     "mixing_error": (("contact",), np.nan),
@@ -32,7 +32,7 @@ def cut_stimulations(
 
     The epoch of repeated single pulses is their average, each aligned on its own artefact; the
     coord `pulses` counts them, and is 0 for a train. Averaging blurs or cancels the artefact, so
-    each pulse is measured on the way, and the `pulse_…` variables hand that on to `separate`.
+    each pulse is measured on the way, and further variables hand that on to `separate`.
     """
     if not isinstance(recording, xr.Dataset) or "voltage" not in recording:
         raise InputError("Expected a recording with `voltage`, as `read_recording` gives.")
@@ -108,7 +108,7 @@ def _with_pulses(signals: xr.Dataset, found: dict[int, Pulses]) -> xr.Dataset:
         values = np.full([signals.sizes[dim] for dim in dims], unset)
         for index, pulses in found.items():
             values[index] = getattr(pulses, name)
-        signals[f"pulse_{name}"] = dims, values
+        signals[name] = dims, values
     # By this `separate` can tell whether `voltage` is still what was measured.
     check = signals["voltage"].reindex(time=[0.0]).isel(time=0, drop=True)
     return signals.assign(pulse_check=check.copy())

@@ -2,20 +2,27 @@
 
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 
 from seeglab._data import provenance
 from seeglab._errors import InputError, listed, warn
 from seeglab.signals._contacts import anode_side
 from seeglab.signals._cut import label, sampling_rate, with_stimulations
 from seeglab.signals._pulse_window import LEADING
-from seeglab.signals._pulses import pulse_phase
+from seeglab.signals._pulses import pulse_phase, upright
 from seeglab.signals._separate import with_patient
 
 PHASE_GAP = 0.35  # samples; a wider unsampled stretch of the cycle can hide a phase of the pulse
 LOOSE_SCALE = 0.03  # relative; about the error of a good head model, so a fit would feel more
 POOR_QUALITY = 0.7  # noise and misfit reach 30 % of the pattern
 
-_NEEDED = ("source", "mixing", "mixing_error", "pulse_rate", "train_start", "train_stop", "misfit")
+KINK = 8  # the rule's divisor is 24 for a parabola, but a pulse has corners
+CORE = 1.0  # samples from a pulse's centre within which a method may have missed all of it
+FAINT = 0.1  # of the peak; below it, what a method missed is mostly background
+SLOW_WAVES = 0.02  # s; the background's mean over this long is no part of a pulse
+
+_NEEDED = {"voltage", "baseline", "source", "mixing", "mixing_error", "misfit", "scale_error"}
+_NEEDED |= {"pulse_rate", "train_start", "train_stop"}
 
 
 def propagation(parts: xr.Dataset) -> xr.Dataset:
@@ -32,12 +39,12 @@ def propagation(parts: xr.Dataset) -> xr.Dataset:
     """
     if not isinstance(parts, xr.Dataset) or not all(name in parts for name in _NEEDED):
         raise InputError("Expected the parts that `separate` gives.")
-    parts = with_stimulations(parts[[*_NEEDED, *({"scale_error"} & set(parts))]]).compute()
+    parts = with_stimulations(parts[sorted(_NEEDED)])
     dims = ("stimulation", "contact")
     coefficient, error = np.full((2, *(parts.sizes[dim] for dim in dims)), np.nan)
     quality, doubt = np.zeros(len(coefficient)), np.full(len(coefficient), np.nan)
     for index in np.flatnonzero(parts["mixing"].notnull().any("contact").values):
-        one = parts.isel(stimulation=index)
+        one = parts.isel(stimulation=index).compute()
         if one.coords.get("pulses", 0) > 0:
             scale, doubt[index] = 1.0, float(one["scale_error"])
         else:
@@ -91,24 +98,32 @@ def _signed_scale(one: xr.Dataset) -> tuple[float, float]:
     source, pulse_rate = one["source"].values[train].astype(float), float(one["pulse_rate"])
     if not pulse_rate > 0 or not source.any():
         return np.nan, np.nan
-    cycles, period = time[train] * pulse_rate, sampling_rate(one) / pulse_rate
+    rate = sampling_rate(one)
+    cycles, period = time[train] * pulse_rate, rate / pulse_rate
+    turned = upright(source, cycles)
     # Folded on the true period, the samples trace the pulse far more finely than the sampling.
-    pulse, phase = np.divmod(cycles - pulse_phase(source, cycles) + 0.5, 1)
+    phase = (cycles - pulse_phase(source, cycles) + 0.5) % 1 * period
     order = np.argsort(phase)
-    folded, gaps = source[order], np.diff(phase[order]) * period
-    unflipped = folded * (-1) ** (pulse - pulse[0])[order]
-    alternates = np.sum(np.diff(unflipped) ** 2) < np.sum(np.diff(folded) ** 2)
-    folded = unflipped if alternates else folded
-    # A spatial method's source keeps some background, which shows while it waits for a pulse.
-    waiting = folded[(phase[order] > 0.05) & (phase[order] < 0.3)]
-    floor = float(np.var(waiting)) * period if waiting.size else 0.0
-    power = folded**2
-    leading = np.sign(folded[np.argmax(power >= LEADING**2 * power.max())])
-    if gaps.max(initial=0) > PHASE_GAP or not gaps.size:
-        return float(np.sqrt(power.mean() * period)) * (side or leading), np.inf
-    total = float(gaps @ (power[1:] + power[:-1]) / 2)
-    energy = max(total - floor, total / 2)
-    # Across each gap the power is only known to lie about between its two ends.
-    unseen = np.linalg.norm(gaps * np.diff(power)) / 2
-    doubt = np.hypot(np.hypot(unseen, floor / 2) / energy / 2, float(one["misfit"]) ** 2)
-    return float(np.sqrt(energy) * ((alternates and side) or leading)), float(doubt)
+    phase, folded = phase[order], turned[order]
+    leading = np.sign(folded[np.argmax(np.abs(folded) >= LEADING * np.abs(folded).max())])
+    # Every method smooths the pulse a little, so what it missed is put back to size it.
+    used = np.isfinite(one["mixing"].values)
+    mixing = one["mixing"].values[used]
+    signals = (one["voltage"] - one["baseline"]).transpose("contact", "time").values[used]
+    missed = mixing @ signals[:, train] / (mixing @ mixing) - source
+    missed -= ndimage.gaussian_filter1d(missed, SLOW_WAVES * rate)
+    missed = (missed * np.where(turned == source, 1, -1))[order]
+    near = (np.abs(phase - period / 2) < CORE) | (np.abs(folded) > FAINT * np.abs(folded).max())
+    background = float(np.mean(missed[~near] ** 2)) if not near.all() else 0.0
+    power = folded * (folded + 2 * missed) + near * (missed**2 - background)
+    gaps = np.diff(phase)
+    energy = float(np.trapezoid(power, phase))
+    if gaps.max(initial=0) > PHASE_GAP or energy <= 0:
+        return float(np.sqrt(np.mean(source**2) * period)) * (side or leading), np.inf
+    # The trapezoid rule errs by the bend of the power across each gap, which its neighbours show.
+    beyond = np.interp([phase[:-1] - gaps, phase[1:] + gaps], phase, power).sum(axis=0)
+    unseen = np.linalg.norm(gaps * (beyond - power[1:] - power[:-1])) / KINK
+    noise = np.linalg.norm(gaps * folded[1:]) * 2 * np.sqrt(background)
+    alternates = not np.array_equal(turned, source)
+    sign = side if alternates and side else leading
+    return float(np.sqrt(energy) * sign), float(np.hypot(unseen, noise) / energy / 2)

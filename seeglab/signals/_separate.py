@@ -160,35 +160,39 @@ def _separate_pulses(one: xr.Dataset, voltage: np.ndarray, into: dict[str, np.nd
     if first < 0 or last > len(time):
         raise NoTrain("its epoch is too short to hold a pulse")
     found = _measured_pulses(one, voltage, start)
-    into["saturated"][:] = found["saturated"]
-    usable = np.isfinite(found["mixing"]) & np.isfinite(voltage[:, first:last]).all(axis=1)
-    usable &= ~one["bad"].values
+    usable = np.isfinite(voltage[:, first:last]).all(axis=1) & ~one["bad"].values
+    if found is None:
+        usable &= ~_contacts.stimulating(one)
+    else:
+        into["saturated"][:] = found["saturated"]
+        usable &= np.isfinite(found["mixing"])
     if not usable.any():
         raise NoTrain("no pulses stand out on usable contacts near the noted times")
-    mixing, error = found["mixing"][usable], found["mixing_error"][usable]
-    artefact, source = window.artefact(voltage[usable].astype(float), mixing, error, start)
-    into["artefact"][usable], into["source"][:] = artefact, source
+    artefact = window.artefact(voltage[usable].astype(float), start)
+    into["artefact"][usable], into["usable"][:] = artefact, usable
     into["artefact"][~usable, spoilt] = voltage[~usable, spoilt]
-    into["mixing"][usable], into["mixing_error"][usable], into["usable"][:] = mixing, error, usable
     into["train_start"][...], into["train_stop"][...] = time[spoilt][[0, -1]]
+    if found is None:
+        warn(
+            f"{label(one)} is cleaned but has no coefficients: its signals changed after they were "
+            "cut, and their average shows no pulse. Make such changes to the recording."
+        )
+        return
+    mixing = found["mixing"][usable]
+    into["source"][:] = mixing @ artefact / (mixing @ mixing)
+    into["mixing"][usable], into["mixing_error"][usable] = mixing, found["mixing_error"][usable]
     into["misfit"][...], into["scale_error"][...] = found["misfit"], found["scale_error"]
 
 
-def _measured_pulses(one: xr.Dataset, voltage: np.ndarray, start: int) -> dict[str, Any]:
+def _measured_pulses(one: xr.Dataset, voltage: np.ndarray, start: int) -> dict[str, Any] | None:
     """What `cut_stimulations` measured; if `voltage` has changed since, what its average shows."""
-    kept = all(f"pulse_{name}" in one for name in (*PULSE_FIELDS, "check"))
-    if kept:
-        same = (one["pulse_check"].values == voltage[:, start]) | np.isnan(voltage[:, start])
-        if same.all():
-            return {name: one[f"pulse_{name}"].values for name in PULSE_FIELDS}
+    if all(name in one for name in (*PULSE_FIELDS, "pulse_check")):
+        now = voltage[:, start]
+        if (np.isclose(one["pulse_check"], now, rtol=1e-4, atol=1e-9) | np.isnan(now)).all():
+            return {name: one[name].values for name in PULSE_FIELDS}
     read = partial(read_samples, xr.Variable(DIMS[1:], voltage))
     pulses = measure_pulses(read, np.array([start]), one, sampling_rate(one))
-    if pulses is None:
-        raise NoTrain(
-            "its signals changed after they were cut, and their average shows no pulse; "
-            "make such changes to the recording"
-        )
-    return vars(pulses)
+    return None if pulses is None else vars(pulses)
 
 
 def _unbroken(recorded: np.ndarray, onset: int) -> slice:

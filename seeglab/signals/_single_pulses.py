@@ -86,7 +86,7 @@ def measure_pulses(read: Reader, noted: np.ndarray, one: xr.Dataset, rate: float
         floors.append(np.sum(window.above_bridge(trace, window.rest // 2) ** 2))
         # Steps, less their mean, leave out the slow background and the start of the response.
         steps, rest = (
-            np.diff(piece[:, span.start : start + window.ringing]),
+            np.diff(piece[:, span]),
             np.diff(piece[:, : window.rest]),
         )
         steps -= steps.mean(axis=1, keepdims=True)

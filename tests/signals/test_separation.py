@@ -49,6 +49,8 @@ def test_parts_add_up_and_the_brain_comes_back(method):
     np.testing.assert_allclose(
         parts.brain + parts.artefact + parts.baseline, signals.voltage, atol=1e-9
     )
+    if method != "harmonic":
+        return  # the published methods remove their components from the whole epoch
     early = {"time": slice(None, -0.02)}
     np.testing.assert_array_equal(parts.brain.sel(early), signals.voltage.sel(early))
     assert not parts.artefact.sel(time=slice(3.05, None)).any()

@@ -10,6 +10,7 @@ from seeglab import (
     InputError,
     SeeglabWarning,
     cut_stimulations,
+    montage,
     propagation,
     response_amplitude,
     separate,
@@ -70,7 +71,7 @@ def test_coefficients_and_response_come_back(rate, signs):
     assert "pulse" not in parts.dims and parts.pulses.item() == 20
     total = parts.brain + parts.artefact + parts.baseline
     np.testing.assert_allclose(total, signals.voltage, atol=1e-8)
-    late = {"time": slice(max(0.01, 6 / rate), None)}
+    late = {"time": slice(max(0.01, 4 / rate), None)}
     np.testing.assert_array_equal(parts.brain.sel(late), signals.voltage.sel(late))
 
     measured = measure(parts)
@@ -81,7 +82,8 @@ def test_coefficients_and_response_come_back(rate, signs):
     assert measured.quality > 0.9 and measured.rate == rate
 
     early = parts.brain.sel(time=slice(-0.01, 0.008)).where(parts.usable)
-    assert abs(early).max() < 4e-5
+    # At 256 Hz the bridge ends on the rising response, so only silent contacts stay flat.
+    assert abs(early.isel(contact=(ANSWER == 0) | (rate > 256))).max() < 4e-5
     amplitude = response_amplitude(parts).squeeze()
     assert amplitude[~APART].isnull().all()
     np.testing.assert_allclose(amplitude[APART], abs(ANSWER[APART]), atol=3e-5)
@@ -146,6 +148,10 @@ def test_bipolar_channels_and_signals_changed_after_cutting():
     assert list(found.contact[found.isnull()]) == ["A4-A5", "A5-A6", "A6-A7", "A15-A16"]
     truth = -np.diff(PATTERN) * pulse_size(2048.0)
     np.testing.assert_allclose(found[:3], truth[:3], rtol=0.05)
+
+    later = measure(separate(montage(cut_stimulations(recording), "bipolar")))
+    np.testing.assert_allclose(later.coefficient[:3], truth[:3], rtol=0.05)
+    assert later.error.min() > 0 and np.isfinite(later.scale_error)
 
     signals = cut_stimulations(recorded())
     flipped = measure(separate(signals.assign(voltage=-signals.voltage)))
