@@ -1,6 +1,7 @@
 """Which of a file's channels are contacts, and what each is called."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +16,11 @@ from seeglab.io._tables import read_table
 
 VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "µv": 1e-6, "μv": 1e-6, "nv": 1e-9}
 KINDS = {"SEEG": "depth", "DBS": "depth", "ECOG": "grid", "EEG": "scalp"}
+# The rest of BIDS's channel types.
+OTHER_TYPES = {
+    "ADC", "AUDIO", "DAC", "ECG", "EKG", "EMG", "EOG", "EYEGAZE", "GSR", "HEOG", "MISC", "OTHER",
+    "PD", "PPG", "PUPIL", "REF", "RESP", "SYSCLOCK", "TEMP", "TRIG", "VEOG",
+}  # fmt: skip
 STATUSES = {"": False, "good": False, "bad": True}
 
 _HEART = re.compile(r"E[CK]G[A-Z]*[\d_]*")
@@ -44,9 +50,9 @@ def described(channels: list[Channel], path: PathLike) -> list[Channel]:
     ours = _numbered(["-".join(ends) for ends in _ends([channel.label for channel in channels])])
     theirs = _numbered(["-".join(ends) for ends in _ends([row[column] for row in table.rows])])
     spelt = _names.match([name for name, _ in theirs], [name for name, _ in ours])
-    rows = {}
+    rows: dict[tuple[str, int], dict[str, str]] = {}
     for (name, copy), row in zip(theirs, table.rows, strict=True):
-        if row.get("status", "").lower() not in STATUSES:
+        if _word(row, "status").lower() not in STATUSES:
             raise table.error(row, f"the status is {row['status']!r}; expected good or bad.")
         rows[spelt.get(name, name), copy] = row
         if copy and name in spelt and (spelt[name], copy) not in ours:
@@ -61,14 +67,24 @@ def described(channels: list[Channel], path: PathLike) -> list[Channel]:
     unlisted = [key[0] for key in ours if key not in rows and _is_contact(key[0].split("-")[0])]
     if unlisted and table.find("type"):
         warn(f"{table.path.name}: it does not list {listed(unlisted)}, taken to be good contacts.")
+    known = {"", *KINDS, *OTHER_TYPES}
+    if odd := [row[column] for row in rows.values() if _word(row, "type") not in known]:
+        warn(
+            f"{table.path.name}: left out {listed(odd)}, whose type is not one of BIDS's. "
+            f"A contact's is one of {listed(KINDS)}."
+        )
     return [
         channel._replace(
-            type=row.get("type", "").upper() or channel.type,
+            type=_word(row, "type") or channel.type,
             unit=channel.unit or row.get("units", ""),
-            bad=channel.bad or STATUSES[row.get("status", "").lower()],
+            bad=channel.bad or STATUSES[_word(row, "status").lower()],
         )
-        for channel, row in zip(channels, (rows.get(key) or {} for key in ours), strict=True)
+        for channel, row in zip(channels, (rows.get(key, {}) for key in ours), strict=True)
     ]
+
+
+def _word(row: dict[str, str], column: str) -> str:
+    return unicodedata.normalize("NFKC", row.get(column, "")).upper().rstrip(".")
 
 
 def _numbered(names: list[str]) -> list[tuple[str, int]]:

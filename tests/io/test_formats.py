@@ -220,6 +220,9 @@ def test_a_channel_list_that_differs(tmp_path):
     table.write_text("name\tstatus\nAp2\tbad\nB1\tgood")
     with pytest.warns(SeeglabWarning, match="no channel B1"):
         assert read_recording(path, channels=table).bad.values.tolist() == [False, True, False]
+    table.write_text("name\ttype\nA'1\tsEEG.\nA'2\tSEGG\nA'3\tMISC")
+    with pytest.warns(SeeglabWarning, match="left out A'2, whose type"):
+        assert read_recording(path, channels=table).contact.item() == "A'1"
     table.write_text("name\tstatus\nB1\tgood")
     with pytest.raises(InputError, match="none of the recording's channels"):
         read_recording(path, channels=table)
