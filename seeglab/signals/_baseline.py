@@ -18,6 +18,8 @@ RINGING = np.arange(0.25, 1.6, 0.15)  # Hz; under the slowest rhythms of a seizu
 DAMPING = (0.4, 0.8, 1.6)  # s
 MODE_EVIDENCE = 16.0  # χ² that a mode must explain; one of hundreds does so by chance in 1 %
 PATTERN_EVIDENCE = 5.0  # standard deviations of χ² over all contacts
+ALIKE = 0.85  # cosine between the magnitudes of two patterns that fall off from one source
+DWARFS = 8.0  # times the power of everything else on the same contacts
 MAX_MODES, MAX_PATTERNS = 10, 3
 
 #: Each mode is the real part of `phase * exp(pole * t) - rising * exp(-t / rise)`.
@@ -71,8 +73,26 @@ def fit_baseline(
         course = np.zeros_like(time)
         for at, share in zip(switches, (first + both, second - both), strict=True):
             course += share[share != 0] @ _modes(time - at, _MODES[share != 0])
-        baseline[usable] += np.outer(_shrink(lower @ pattern, covariance, mixing[usable]), course)
+        pattern = lower @ pattern
+        slow_course = course[:whole].reshape(-1, block).mean(axis=1)
+        if _is_electrical(pattern, slow_course, slow, mixing[usable]):
+            pattern = _shrink(pattern, covariance, mixing[usable])
+            baseline[usable] += np.outer(pattern, course)
+            slow -= np.outer(pattern, slow_course)
     return baseline
+
+
+def _is_electrical(
+    pattern: np.ndarray, course: np.ndarray, slow: np.ndarray, hint: np.ndarray
+) -> bool:
+    """Whether a component lies where the pulses do, or else dwarfs the brain where it lies.
+
+    Real slow waves come in bursts, which pass any test that takes the background as stationary.
+    """
+    size = np.linalg.norm(pattern)
+    if np.abs(pattern) @ np.abs(hint) > ALIKE * size * np.linalg.norm(hint):
+        return True
+    return bool(np.var(size * course) > DWARFS * np.var(pattern @ slow / size - size * course))
 
 
 def _modes(since: np.ndarray, table: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ COMB_BAND = 1.5  # sampling rates; the harmonics that the search for the rate ad
 WAITING = (0.1, 0.6)  # cycles before a pulse's centre, where the last pulse may have died away
 PHASE_BINS = 24  # a few for each sample of a usual cycle
 ALTERNATING = 1.15  # how much better half-integer lines must fit; aliasing can make the two tie
-UNEQUAL = 4.0  # times the median amplitude, at which lines stand out of a spectrum
+UNEQUAL = 2.0  # times the median amplitude, at which lines stand out of a spectrum
 PADDING = 16  # spectrum bins for each that the train's length resolves
 
 
@@ -46,7 +46,8 @@ def find_comb(trace: np.ndarray, rate: float, centre: float, tolerance: float) -
     plain, flipped = (lines(candidates, s).sum(axis=1) * (1 - abs(offsets)) for s in (0, 0.5))
     if flipped.max() > ALTERNATING * plain.max():
         best = candidates[[flipped.argmax()]]
-        even = np.median(lines(best, 0)) > UNEQUAL * np.median(spectrum)
+        spectrum = np.abs(fft.fft(trace * signal.windows.hann(len(trace)), size))
+        even = lines(best, 0).mean() > UNEQUAL * np.median(spectrum)
         return Comb(float(best[0]), 0.5, 0.5 if even else 1.0)
     best = candidates[[plain.argmax()]]
     # A fraction of the true rate fits as well, but then only every m-th harmonic holds anything.
@@ -58,10 +59,11 @@ def find_comb(trace: np.ndarray, rate: float, centre: float, tolerance: float) -
 
 
 def guess_rate(trace: np.ndarray, rate: float) -> float:
-    """Hz, from the first lag at which the trace's power repeats."""
-    power = ndimage.gaussian_filter1d(trace**2, 1.0)
-    power -= power.mean()
-    likeness = signal.correlate(power, power)[len(power) - 1 :][: int(rate / RATES[0]) + 2]
+    """Hz, from the first lag at which the trace's envelope repeats."""
+    # The root evens out pulses that the samples catch at their peak and those they nearly miss.
+    envelope = np.sqrt(ndimage.gaussian_filter1d(trace**2, 1.0))
+    envelope -= envelope.mean()
+    likeness = signal.correlate(envelope, envelope)[len(envelope) - 1 :][: int(rate / RATES[0]) + 2]
     lags, _ = signal.find_peaks(likeness, height=0)
     if not lags.size:
         raise NoTrain("no rate is noted and the signal shows none")

@@ -14,7 +14,7 @@ SPARSE = (40.0, 64)  # a period in samples, and the pulses it takes to resolve h
 FEWEST_PULSES = 5  # fewer cannot be told from spikes by their rhythm
 REACH = (8, 0.008)  # samples or s, whichever is longer, that a pulse rings either side of its peak
 CONTRAST = 5.0  # a pulse's power over that of the highest background in as long a stretch
-WEAKEST = 0.1  # of the usual pulse's power; sampling alone changes it severalfold
+WEAKEST = 0.01  # of the usual pulse's power; the samples can all but miss a narrow pulse
 ROUNDS = 40  # of re-estimation; the window's edges have settled by then
 
 
@@ -66,7 +66,7 @@ def _locate(
     if usual <= CONTRAST * floor:
         raise NoTrain("no train of pulses stands out near the noted time and rate")
     peaks = highest(grid)
-    peaks = peaks[best_run(np.where(power[peaks] > max(WEAKEST * usual, 2 * floor), 1.0, -1.1))]
+    peaks = peaks[best_run(np.where(power[peaks] > max(WEAKEST * usual, 3 * floor), 1.0, -0.9))]
     if len(peaks) < 2:
         return period, peaks
     period, start = stats.siegelslopes(peaks)

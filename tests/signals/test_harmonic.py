@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from scipy import signal
 
-from seeglab import SeeglabWarning, propagation, separate
+from seeglab import SeeglabWarning, propagation, read_recording, separate
 from seeglab._data import make_stimulations
 from seeglab.simulate._amplifier import pulse_train
 from seeglab.simulate._recording import BACKGROUND, background
@@ -66,7 +66,7 @@ def test_130_hz(rate):
     assert abs(np.corrcoef(parts.mixing.values.ravel(), PATTERN)[0, 1]) > 0.9999
 
 
-@pytest.mark.parametrize("off", [-0.025, -0.01, 0.015, 0.028])
+@pytest.mark.parametrize("off", [-0.028, -0.01, 0.015, 0.028])
 def test_a_rate_off_its_note(off):
     assert check(*train(off=off)).pulse_rate.item() == pytest.approx(50 * (1 + off), abs=1e-3)
 
@@ -142,6 +142,21 @@ def test_a_baseline_of_any_form_beside_saturated_contacts(form):
     assert not (parts.usable & signals.clipped).any()
     miss = (parts.brain - signals.true_brain).where(parts.usable)
     assert np.sqrt((miss**2).mean()) < 0.15 * BACKGROUND
+
+
+def test_real_slow_waves_are_not_taken_for_a_baseline(shared):
+    real = read_recording(shared / "data/seeg/sample_seeg.edf").voltage
+    real = (real - real.mean("time")).values[:60], round(1 / float(real.time[1] - real.time[0]))
+    seeg = signal.resample_poly(real[0], 512, real[1], axis=1)
+    for first in range(0, 60, 15):
+        signals = simulate_shaft(background=seeg[first:], baseline="none")
+        assert separate(signals).baseline.std() < 0.05 * signals.true_brain.std()
+
+
+def test_a_large_baseline_far_from_the_pulses():
+    signals, brain = train()
+    offset = np.outer(np.arange(12) > 6, 1e-3 * BASELINES["ramp"](signals.time.values, 4))
+    assert left(separate(signals.assign(voltage=signals.voltage + offset)), brain) < 0.4
 
 
 @pytest.mark.parametrize(("frequency", "duration"), [(2, 12), (50, 4)])
