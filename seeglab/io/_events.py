@@ -119,7 +119,9 @@ def _stimulations(table: Table, sites: list[str], scale: float | None) -> list[S
         text = "-".join(filter(None, (row[column] for column in sites)))
         ends = _notes.site(text)
         if _notes.says_stop(_text(row)):
-            _notes.stop(rows, onset, ends)
+            # Rows that repeat the start must not take its stop.
+            named = [start for start in rows if "stim" in _text(start["row"]).lower()]
+            _notes.stop(named or rows, onset, ends)
         elif ends is not None:
             found = {"onset": onset, "anode": ends[0], "cathode": ends[1], "row": row}
             rows.append(found | _settings(table, row, columns))

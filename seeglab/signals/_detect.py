@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import fft, linalg, signal
+from scipy import linalg, signal
 
 from seeglab._data import make_stimulations, one_patient, stimulation_rows
 from seeglab._errors import InputError, listed, warn
 from seeglab._progress import track
+from seeglab.signals._clock import find_clock
 from seeglab.signals._cut import sampling_rate
 from seeglab.signals._likely_pair import likely_pair
 
@@ -19,18 +20,17 @@ PROBES, PROBE = 60, 0.25  # how many stretches, of how many s, give each contact
 QUIET = 0.2  # the quantile of those; a session may be mostly stimulation
 HEIGHT = 8.0  # quiet levels that a pulse must reach; Gaussian noise never does
 WITNESSES = 3  # contacts that must show it; an electrode's pop is on one, or two if bipolar
+ORDER = 3  # differences of the slope; each one favours a pulse over the sharpest spike
+ABRUPT = 0.25  # of the steepest slope nearby, which those differences reach only in a pulse
 SAME_PULSE = 0.003  # s; peaks closer than this are one pulse
-WEAKEST = 0.2  # of a train's strong pulses; what is weaker is brain, or a pulse's tail
-TRAIN_GAP = 0.3  # s; slower pulses than this are looked at one by one
+WEAKEST = 0.03  # of a train's strong pulses; what is weaker is brain, or a pulse's tail
+TRAIN_GAP = 0.45  # s; bridges a missed pulse at 5 Hz. Slower pulses are looked at one by one
 PULSE_GAP = 8.0  # s; the longest wait between single pulses of one run
 PULSE_SPAN = 0.02  # s either side of a single pulse
 FEWEST_IN_TRAIN, FEWEST_SINGLE = 8, 4  # pulses
 SHORTEST, EXAMINED = 0.3, 5.0  # s: the shortest train, and how much of a long one is analysed
 FASTEST = 200.0  # Hz; above any clinical train
 SHARP = (120.0, 0.2)  # Hz, or sampling rates if less: a pulse's slope is faster, a spike's slower
-LOCKED = 0.25  # how well a train's power keeps to one phase of its cycle, from 0 to 1
-FUNDAMENTAL = 0.8  # of the best locking; the slowest rate that reaches this is the pulses' own
-ONE_LINE = 0.9  # share of power in one spectral line above which it is hum or a rhythm
 ALIKE = 0.9  # cosine between the patterns of two pulses at one site
 FOCAL = 0.3  # share of a pattern's power that a jolt to the common reference would not explain
 
@@ -53,7 +53,7 @@ def detect_stimulations(recording: xr.Dataset) -> xr.Dataset:
     """The recording, with the stimulations that its signal shows added to those already noted.
 
     Those added are `detected`. Trains get `onset`, `duration` (s), `frequency` (Hz) and `polarity`;
-    pulses slower than about 3 Hz get `pulse_onset`. The likely pair's lower contact stands as
+    pulses slower than about 2 Hz get `pulse_onset`. The likely pair's lower contact stands as
     `anode`, and `current` is NaN. `attrs["uncertain_pairs"]` numbers those whose pair is in doubt,
     as does a warning. The file is read block by block.
     """
@@ -112,7 +112,7 @@ def _found(reader: _Reader) -> Iterator[Row]:
             if len(part) >= FEWEST_IN_TRAIN and length >= SHORTEST:
                 yield from _train(reader, part[0], part[-1])
             elif length < 2 * PULSE_SPAN and (pattern := _pulse(reader, part[0])) is not None:
-                time = (part[0] - 1) / reader.rate
+                time = part[0] / reader.rate
                 if run and (time - run[-1][0] > PULSE_GAP or abs(pattern @ run[-1][1]) < ALIKE):
                     yield from _single_pulses(run)
                     run = []
@@ -123,19 +123,25 @@ def _found(reader: _Reader) -> Iterator[Row]:
 def _bursts(reader: _Reader) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The samples and heights of each run of sharp peaks that several contacts share."""
     size, span = reader.voltage.shape[1], round(PROBE * reader.rate)
+    if size < 2 * span:
+        return
     probes = np.unique(np.linspace(0, max(size - span, 0), PROBES).astype(int))
-    levels = np.array([np.diff(reader.slope(at, at + span)).std(axis=1) for at in probes])
+    levels = np.array([np.diff(reader.slope(at, at + span), ORDER).std(axis=1) for at in probes])
     quiet = np.array([np.quantile(c[c > 0], QUIET) if c.any() else np.inf for c in levels.T])
     # A contact that is all but flat would otherwise see a pulse in every step of the converter.
     quiet = np.maximum(quiet, 0.5 * np.quantile(quiet, 0.5, method="lower")).astype(np.float32)
     apart = max(round(SAME_PULSE * reader.rate), 1)
     held: list[tuple[int, float]] = []
     for start in track(range(0, size, BLOCK), "Looking for stimulations"):
-        first = max(start - apart - 1, 0)
-        bend = np.abs(np.diff(reader.slope(first, start + BLOCK + apart + 1))) / quiet[:, None]
+        first = max(start - apart - ORDER, 0)
+        slope = reader.slope(first, start + BLOCK + apart + ORDER + 1)
+        bend = np.abs(np.diff(slope, ORDER)) / quiet[:, None]
         shared = np.partition(bend, -WITNESSES, axis=0)[-WITNESSES]
         for peak in signal.find_peaks(shared, height=HEIGHT, distance=apart)[0]:
-            if start <= first + peak < start + BLOCK:
+            top = np.argsort(bend[:, peak])[-WITNESSES:]
+            steepest = np.abs(slope[top, max(peak - 1, 0) : peak + ORDER + 2]).max(axis=1)
+            abrupt = np.median(bend[top, peak] * quiet[top] - ABRUPT * steepest) > 0
+            if abrupt and start <= first + peak < start + BLOCK:
                 if held and first + peak - held[-1][0] > TRAIN_GAP * reader.rate:
                     yield _columns(held)
                     held = []
@@ -166,26 +172,15 @@ def _train(reader: _Reader, first: int, last: int) -> Iterator[Row]:
     if leading is None:
         return
     pattern, trace = leading
-    size = fft.next_fast_len(32 * len(trace))
-    frequencies = fft.rfftfreq(size, 1 / rate)
-    # Aliasing scatters the pulses' harmonics, but their power still peaks once in each cycle,
-    # whatever their polarity.
-    locking = np.abs(fft.rfft(trace**2 - np.mean(trace**2), size)) / np.sum(trace**2)
-    locking[(frequencies < 1 / TRAIN_GAP) | (frequencies > FASTEST)] = 0
-    lines = signal.find_peaks(locking, height=max(FUNDAMENTAL * locking.max(), LOCKED))[0]
-    power = np.abs(fft.rfft(trace * signal.windows.hann(len(trace)), size)) ** 2
-    strongest = np.abs(frequencies - frequencies[power.argmax()]) < 2 * rate / len(trace) + 1
-    if not lines.size or power[strongest].sum() > ONE_LINE * power.sum():
+    clock = find_clock(trace, rate, 1 / TRAIN_GAP, FASTEST)
+    if clock is None:
         return
-    frequency = float(frequencies[lines[0]])
-    halves = np.arange(1, 2 * np.ceil(rate / 2 / frequency) + 1) * frequency / 2
-    bins = np.rint(halves * size / rate).astype(int) % size
-    comb = power[np.minimum(bins, size - bins)]
+    frequency, alternating = clock
     yield {
-        "onset": (first - 1) / rate,
+        "onset": first / rate,
         "duration": (last - first) / rate + 1 / frequency,
         "frequency": round(frequency, 3),
-        "polarity": "alternating" if comb[::2].sum() > 2 * comb[1::2].sum() else "",
+        "polarity": "alternating" if alternating else "",
         "pattern": pattern,
     }
 

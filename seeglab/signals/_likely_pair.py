@@ -9,6 +9,7 @@ from seeglab import _names
 AT_SOURCE = 0.25  # contact spacings; about a contact's radius, where its own potential is taken
 GAINS = np.geomspace(0.1, 100, 25)  # from a pair far above its neighbours to a whole shaft clipped
 SURE_FIT = 0.5  # share of the pattern's power that the pair must explain
+SURE_PEAK = 0.9  # of the largest amplitude, which must lie at or beside the pair
 SURE_LEAD = 1.5  # how much more the next best pair must leave unexplained on its shaft
 
 
@@ -34,13 +35,15 @@ def likely_pair(pattern: np.ndarray, channels: Sequence[str]) -> tuple[str, str,
         for low in range(int(np.nanmin(numbers)), int(np.nanmax(numbers))):
             models = _models(numbers - low)
             explained = (models @ seen) ** 2 / np.maximum((models**2).sum(axis=1), 1e-12)
-            fits.append((explained.max(), seen @ seen, shaft, low))
+            beside = (np.abs(numbers - low - 0.5) < 2).any(axis=1)
+            peak = np.abs(seen[beside]).max(initial=0)
+            fits.append((explained.max(), seen @ seen, peak, shaft, low))
     if not fits:
         return "", "", False
-    (best, power, shaft, low), *others = sorted(fits, reverse=True)
+    (best, power, peak, shaft, low), *others = sorted(fits, reverse=True)
     second = others[0][0] if others else 0.0
     sure = best > SURE_FIT * pattern @ pattern and power - second > SURE_LEAD * (power - best)
-    return _names.join(shaft, low), _names.join(shaft, low + 1), bool(sure)
+    return _names.join(shaft, low), _names.join(shaft, low + 1), bool(sure and peak > SURE_PEAK)
 
 
 def _models(numbers: np.ndarray) -> np.ndarray:

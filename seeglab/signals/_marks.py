@@ -80,8 +80,9 @@ def _marked(recording: xr.Dataset, wanted: str | re.Pattern[str]) -> tuple[np.nd
     texts = recording["mark_text"].values.tolist() if "mark_text" in recording.coords else []
     chosen = [index for index, text in enumerate(texts) if form.search(text)]
     if not chosen:
+        asked = getattr(wanted, "pattern", wanted)
         raise InputError(
-            f"None of the recording's {len(texts)} marks holds {getattr(wanted, 'pattern', wanted)!r}. "
+            f"None of the recording's {len(texts)} marks holds {asked!r}. "
             "They are in its `mark_text`; or give times in s."
         )
     return recording["mark_onset"].values[chosen], recording["mark_duration"].values[chosen]

@@ -156,7 +156,7 @@ def _combined(
     result = xr.apply_ufunc(
         lambda values, mask: channels.combine(values, mask, errors).astype(values.dtype),
         floats,
-        good,
+        good.compute(),
         input_core_dims=[["contact"]] * 2,
         output_core_dims=[["contact"]],
         exclude_dims={"contact"},

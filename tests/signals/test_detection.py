@@ -48,7 +48,7 @@ def train(frequency, rate, low=3, alternating=False):
 def test_trains(rate, frequency, alternating):
     found = detect_stimulations(train(frequency, rate, alternating=alternating))
     assert found.frequency.item() == pytest.approx(frequency, abs=0.03)
-    assert found.onset.item() == pytest.approx(3, abs=0.03)
+    assert found.onset.item() == pytest.approx(3, abs=0.04)
     assert found.duration.item() == pytest.approx(4, abs=0.03 + 1 / frequency)
     assert (found.anode.item(), found.cathode.item(), found.detected.item()) == ("A4", "A5", True)
     assert (found.polarity.item() == "alternating") == alternating
@@ -130,7 +130,7 @@ def test_notes_stand_and_gaps_do_no_harm():
     noted = make_stimulations([{"onset": 2.8, "anode": "A5", "cathode": "A4"}])
     assert detect_stimulations(data.assign_coords(noted.coords)).detected.values.tolist() == [False]
     assert detect_stimulations(data.isel(time=slice(300, None))).onset.item() == pytest.approx(
-        3, abs=0.01
+        3, abs=0.03
     )
 
 

@@ -48,7 +48,7 @@ def test_bipolar_follows_names_and_stays_lazy(recording, reads):
 def test_average_agrees_with_mne(recording):
     raw = mne.io.RawArray(VALUES, mne.create_info(NAMES, 100, "seeg"), verbose=False)
     raw.info["bads"] = ["A4"]
-    expected = raw.set_eeg_reference("average", verbose=False).get_data(exclude="bads")
+    expected = raw.set_eeg_reference("average", verbose=False).drop_channels("A4").get_data()
     found = montage(recording, "average").voltage.drop_sel(contact="A4")
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
