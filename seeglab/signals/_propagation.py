@@ -19,6 +19,7 @@ POOR_QUALITY = 0.7  # noise and misfit reach 30 % of the pattern
 KINK = 8  # the rule's divisor is 24 for a parabola, but a pulse has corners
 CORE = 1.0  # samples from a pulse's centre within which a method may have missed all of it
 FAINT = 0.1  # of the peak; below it, what a method missed is mostly background
+DRIFT = 9.0  # samples over a train, times noise over peak per √pulse; 2 is usual in simulation
 SLOW_WAVES = 0.02  # s; the background's mean over this long is no part of a pulse
 
 _NEEDED = {"voltage", "baseline", "source", "mixing", "mixing_error", "misfit", "scale_error"}
@@ -117,13 +118,23 @@ def _signed_scale(one: xr.Dataset) -> tuple[float, float]:
     background = float(np.mean(missed[~near] ** 2)) if not near.all() else 0.0
     power = folded * (folded + 2 * missed) + near * (missed**2 - background)
     gaps = np.diff(phase)
-    energy = float(np.trapezoid(power, phase))
+    energy = _area(power, phase)
     if gaps.max(initial=0) > PHASE_GAP or energy <= 0:
         return float(np.sqrt(np.mean(source**2) * period)) * (side or leading), np.inf
     # The trapezoid rule errs by the bend of the power across each gap, which its neighbours show.
     beyond = np.interp([phase[:-1] - gaps, phase[1:] + gaps], phase, power).sum(axis=0)
     unseen = np.linalg.norm(gaps * (beyond - power[1:] - power[:-1])) / KINK
     noise = np.linalg.norm(gaps * folded[1:]) * 2 * np.sqrt(background)
+    # Where the samples bunch in the cycle, the least error in the rate stretches the bunches.
+    drift = DRIFT * np.sqrt(background / np.ptp(cycles)) / np.abs(folded).max()
+    slip = drift * (order / len(order) - 0.5)
+    stretched = max(abs(_area(power, phase + way * slip) - energy) for way in (-1, 1))
+    doubt = np.linalg.norm([unseen, noise, stretched]) / energy / 2
     alternates = not np.array_equal(turned, source)
     sign = side if alternates and side else leading
-    return float(np.sqrt(energy) * sign), float(np.hypot(unseen, noise) / energy / 2)
+    return float(np.sqrt(energy) * sign), float(doubt)
+
+
+def _area(power: np.ndarray, phase: np.ndarray) -> float:
+    order = np.argsort(phase)
+    return float(np.trapezoid(power[order], phase[order]))

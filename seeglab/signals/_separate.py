@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -21,8 +21,6 @@ from seeglab.signals._single_pulses import measure_pulses
 METHODS: dict[str, Callable[..., Split]] = {"harmonic": harmonic, **_published.METHODS}
 
 POOR_MISFIT = 0.3  # of the artefact's amplitude: a tenth of its power is left in `brain`
-
-_touching = _contacts.touching
 
 DIMS = ("stimulation", "contact", "time")
 
@@ -203,6 +201,7 @@ def _unbroken(recorded: np.ndarray, onset: int) -> slice:
     return slice(gaps[gaps < onset].max() + 1, gaps[gaps > onset].min())
 
 
-def with_patient(data: xr.Dataset) -> xr.Dataset:
+def with_patient(data: Labelled) -> Labelled:
     """Restore the `patient` dim."""
-    return data.expand_dims("patient" if "patient" in data.coords else {"patient": ["patient"]})
+    dim = "patient" if "patient" in data.coords else {"patient": ["patient"]}
+    return cast(Labelled, data.expand_dims(dim))
