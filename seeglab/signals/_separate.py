@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from seeglab._data import provenance
+from seeglab._data import Labelled, provenance
 from seeglab._errors import InputError, choose, suggestion, warn
 from seeglab._progress import track
 from seeglab.signals import _contacts, _published
