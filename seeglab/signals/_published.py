@@ -4,6 +4,7 @@ They know nothing of the train, so its rate and extent, and the scores, are foun
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from seeglab.signals._epoch import SHORTEST_REST, Epoch, NoTrain, Split
 from seeglab.signals._pulses import (
     GUESS_TOLERANCE,
     RATE_TOLERANCE,
+    RATES,
     Comb,
     find_comb,
     find_train,
@@ -25,6 +27,9 @@ FEWEST_PULSES = 8
 SHORTEST_TRAIN = 2.0  # s; what is trusted to hold pulses where no duration is noted
 MIN_PERIODIC = 0.5  # share of the strongest fast pattern's power that a train explains
 MIN_CONTRAST = 2.0  # that pattern's power in a train over its power outside
+AS_WELL = 0.8  # of the best fold's power; twice the true rate keeps a half
+PASSES = 3  # the rate and the train's extent each sharpen the other
+DRIFTS = np.linspace(-1, 1, 21)  # samples over a train, by which the comb's rate may be off
 PER_BIN, FINEST = 6, 8  # samples that a bin of the folded cycle averages; most bins for a sample
 
 
@@ -72,10 +77,12 @@ def _find_pulses(fast: np.ndarray, epoch: Epoch) -> tuple[slice, Comb, np.ndarra
     if epoch.frequency < SLOWEST or train.stop - train.start < 2 * FEWEST_PULSES:
         raise NoTrain(f"this method needs a train of {SLOWEST:g} Hz or more")
     trace = np.linalg.eigh(fast[:, train] @ fast[:, train].T)[1][:, -1] @ fast
-    noted = epoch.frequency > 0
-    comb = Comb(epoch.frequency if noted else guess_rate(trace[train], epoch.rate))
-    for tolerance in (RATE_TOLERANCE if noted else GUESS_TOLERANCE, RATE_TOLERANCE):
-        comb = find_comb(trace[train], epoch.rate, comb.rate, tolerance)
+    comb = Comb(epoch.frequency) if epoch.frequency > 0 else _guess(trace, epoch, train)
+    for _ in range(PASSES):
+        comb = find_comb(trace[train], epoch.rate, comb.rate, RATE_TOLERANCE)
+        # Aliases that fall close together pull the spectrum's peaks, so take the sharpest fold.
+        near = [replace(comb, rate=comb.rate * (1 + d / len(trace[train]))) for d in DRIFTS]
+        comb = near[np.argmax([_power(_fold(trace, epoch, one, train)[train]) for one in near])]
         pulses = _fold(trace, epoch, comb, train)
         train = find_train(trace, pulses, epoch.time * comb.rate)
         if (train.stop - train.start) * comb.rate < FEWEST_PULSES * epoch.rate:
@@ -84,6 +91,15 @@ def _find_pulses(fast: np.ndarray, epoch: Epoch) -> tuple[slice, Comb, np.ndarra
     if _power((trace - pulses)[train]) > (1 - MIN_PERIODIC) * power or power < MIN_CONTRAST * floor:
         raise NoTrain("no train of pulses stands out of the signal near the noted time and rate")
     return train, comb, pulses
+
+
+def _guess(trace: np.ndarray, epoch: Epoch, train: slice) -> Comb:
+    """The fastest rate that folds well, since a half or a third of the true one does too."""
+    guess = guess_rate(trace[train], epoch.rate)
+    rates = [m * guess for m in (3, 2, 1) if m == 1 or m * guess < RATES[1]]
+    combs = [find_comb(trace[train], epoch.rate, rate, GUESS_TOLERANCE) for rate in rates]
+    powers = np.array([_power(_fold(trace, epoch, comb, train)[train]) for comb in combs])
+    return combs[np.argmax(powers >= AS_WELL * powers.max())]
 
 
 def _carrier(
@@ -108,7 +124,9 @@ def _fold(trace: np.ndarray, epoch: Epoch, comb: Comb, train: slice) -> np.ndarr
     count = int(np.clip((train.stop - train.start) / PER_BIN, period, FINEST * period))
     bins = np.rint(cycles * count).astype(int) % count
     total, samples = (np.bincount(bins[train], weight, count) for weight in (trace[train], None))
-    return (total / np.maximum(samples, 1))[bins]
+    # A train nearly in step with the sampling leaves bins empty.
+    seen = np.flatnonzero(samples)
+    return np.interp(np.arange(count), seen, total[seen] / samples[seen], period=count)[bins]
 
 
 def _power(values: np.ndarray) -> float:

@@ -13,7 +13,8 @@ def signal_to_error(truth: xr.DataArray, estimate: xr.DataArray) -> xr.DataArray
     truth, estimate = xr.align(truth, estimate)
     error = ((truth - estimate) ** 2).sum("time", min_count=1)
     with np.errstate(divide="ignore"):
-        return 10 * np.log10((truth**2).where(estimate.notnull()).sum("time") / error)
+        ratio = (truth**2).where(estimate.notnull()).sum("time") / error
+        return ratio.copy(data=10 * np.log10(ratio.values)).drop_attrs().assign_attrs(units="dB")
 
 
 def correlation_index(artefact: xr.DataArray, pattern: ArrayLike) -> xr.DataArray:

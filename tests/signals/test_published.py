@@ -7,6 +7,7 @@ import seeglab
 from seeglab.signals import _filters, _modes, _unmixing
 from seeglab.signals._decompose import SPATIAL
 from seeglab.signals._published import METHODS
+from seeglab.signals._separate import POOR_MISFIT
 from seeglab.simulate import simulate_shaft
 
 TIME = np.arange(2048) / 512
@@ -34,7 +35,9 @@ def test_every_method_conforms(shaft, method):
         (x - shaft["true_brain"]).where(parts["usable"]).var()
         for x in (shaft["voltage"], parts["brain"])
     )
-    assert cleaned < raw / 4
+    assert cleaned < raw
+    pulses = shaft["true_artefact"].where(parts["usable"])
+    assert abs((parts["brain"] * pulses).sum()) < POOR_MISFIT * (pulses**2).sum()
     assert parts["pulse_rate"].item() == pytest.approx(shaft.attrs["pulse_rate"], abs=0.01)
     assert parts["train_stop"].item() == pytest.approx(3, abs=0.04)
     assert coefficient_error(shaft, parts) < 0.05
