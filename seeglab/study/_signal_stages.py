@@ -14,6 +14,7 @@ from seeglab.study._graph import Impossible, Results, Skipped, Stage, collected_
 from seeglab.study._join import join_recordings
 
 SEPARATION = "separation"
+CUT = "cut_"  # starts the stored names of what `cut_stimulations` gave beside `voltage`
 
 
 def signal_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[Stage | Impossible]:
@@ -97,14 +98,14 @@ def _separate(source: Recording, settings: dict[str, Keywords], _: Results) -> x
     signals = seeglab.cut_stimulations(recording, **settings["cut_stimulations"])
     parts = seeglab.separate(signals, **settings["separate"])
     # What was measured pulse by pulse, without which an average cannot be separated again.
-    parts = parts.assign({name: signals[name].variable for name in signals if name not in parts})
+    parts = parts.assign({CUT + str(n): signals[n].variable for n in signals if n != "voltage"})
     return one_patient(parts).drop_vars(["patient", "brain"])
 
 
 def as_signals(stored: xr.Dataset) -> xr.Dataset:
     """A stored separation, back to what `separate` was given."""
-    pulses = [name for name in map(str, stored) if name.startswith("pulse_")]
-    return stored[["voltage", *(name for name in pulses if name != "pulse_rate")]]
+    kept = {name: name.removeprefix(CUT) for name in map(str, stored) if name.startswith(CUT)}
+    return stored[["voltage", *kept]].rename(kept)
 
 
 def with_brain(stored: xr.Dataset) -> xr.Dataset:
