@@ -7,6 +7,7 @@ PADDING = 64  # spectrum bins for each that the train's length resolves
 CANDIDATES = 16  # lines of the rectified trace that are tried as the rate
 BINS_PER_SAMPLE, SAMPLES_PER_BIN = 4, 4  # how finely a cycle is divided, at most
 DRIFT = 0.3  # samples over the whole trace; a rate this close is settled
+PULSE = (8, 0.02)  # samples, or s if more, within which a pulse has rung out
 PERIODIC = 0.5  # share of the trace's power that must repeat from cycle to cycle
 AS_GOOD = 0.85  # of the best such share
 ONE_LINE = 0.9  # share of power in one spectral line above which it is hum or a rhythm
@@ -33,10 +34,18 @@ def find_clock(
         _refined(trace, peak / size, 1 / size)
         for peak in sorted(peaks, key=lambda peak: -lines[peak])[:CANDIDATES]
     ]
+    fits = [fit for fit in fits if _brief(trace, fit[1], rate)]
     enough = max(PERIODIC, AS_GOOD * max(fits, default=[0])[0])
     return next(
         ((float(step * rate), flips) for share, step, flips in fits if share >= enough), None
     )
+
+
+def _brief(trace: np.ndarray, step: float, rate: float) -> bool:
+    """Whether the power comes in one short burst a cycle. That of a slow beat is spread out."""
+    power = np.bincount((np.arange(len(trace)) % (1 / step)).astype(int), trace**2)
+    span = min(max(PULSE[0], round(PULSE[1] * rate)), len(power))
+    return bool(np.convolve(np.tile(power, 2), np.ones(span)).max() > AS_GOOD * power.sum())
 
 
 def _refined(trace: np.ndarray, step: float, spread: float) -> tuple[float, float, bool]:

@@ -21,13 +21,13 @@ QUIET = 0.2  # the quantile of those; a session may be mostly stimulation
 HEIGHT = 8.0  # quiet levels that a pulse must reach; Gaussian noise never does
 WITNESSES = 3  # contacts that must show it; an electrode's pop is on one, or two if bipolar
 ORDER = 3  # differences of the slope; each one favours a pulse over the sharpest spike
-ABRUPT = 0.25  # of the steepest slope nearby, which those differences reach only in a pulse
 SAME_PULSE = 0.003  # s; peaks closer than this are one pulse
 WEAKEST = 0.03  # of a train's strong pulses; what is weaker is brain, or a pulse's tail
 TRAIN_GAP = 0.45  # s; bridges a missed pulse at 5 Hz. Slower pulses are looked at one by one
 PULSE_GAP = 8.0  # s; the longest wait between single pulses of one run
 PULSE_SPAN = 0.02  # s either side of a single pulse
 FEWEST_IN_TRAIN, FEWEST_SINGLE = 8, 4  # pulses
+STRAY = 2.5  # periods; a few peaks this far before or after a train are no part of it
 SHORTEST, EXAMINED = 0.3, 5.0  # s: the shortest train, and how much of a long one is analysed
 FASTEST = 200.0  # Hz; above any clinical train
 SHARP = (120.0, 0.2)  # Hz, or sampling rates if less: a pulse's slope is faster, a spike's slower
@@ -110,7 +110,7 @@ def _found(reader: _Reader) -> Iterator[Row]:
         for part in np.split(peaks, np.flatnonzero(np.diff(peaks) > TRAIN_GAP * reader.rate) + 1):
             length = (part[-1] - part[0]) / reader.rate
             if len(part) >= FEWEST_IN_TRAIN and length >= SHORTEST:
-                yield from _train(reader, part[0], part[-1])
+                yield from _train(reader, part)
             elif length < 2 * PULSE_SPAN and (pattern := _pulse(reader, part[0])) is not None:
                 time = part[0] / reader.rate
                 if run and (time - run[-1][0] > PULSE_GAP or abs(pattern @ run[-1][1]) < ALIKE):
@@ -131,6 +131,8 @@ def _bursts(reader: _Reader) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     # A contact that is all but flat would otherwise see a pulse in every step of the converter.
     quiet = np.maximum(quiet, 0.5 * np.quantile(quiet, 0.5, method="lower")).astype(np.float32)
     apart = max(round(SAME_PULSE * reader.rate), 1)
+    # Half of what those differences do to the slope of a wave that is just `SHARP`.
+    least = (2 * np.sin(np.pi * min(SHARP[0] / reader.rate, SHARP[1]))) ** ORDER / 2
     held: list[tuple[int, float]] = []
     for start in track(range(0, size, BLOCK), "Looking for stimulations"):
         first = max(start - apart - ORDER, 0)
@@ -140,7 +142,7 @@ def _bursts(reader: _Reader) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for peak in signal.find_peaks(shared, height=HEIGHT, distance=apart)[0]:
             top = np.argsort(bend[:, peak])[-WITNESSES:]
             steepest = np.abs(slope[top, max(peak - 1, 0) : peak + ORDER + 2]).max(axis=1)
-            abrupt = np.median(bend[top, peak] * quiet[top] - ABRUPT * steepest) > 0
+            abrupt = np.median(bend[top, peak] * quiet[top] - least * steepest) > 0
             if abrupt and start <= first + peak < start + BLOCK:
                 if held and first + peak - held[-1][0] > TRAIN_GAP * reader.rate:
                     yield _columns(held)
@@ -166,8 +168,8 @@ def _leading(slope: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray] | 
     return (pattern, trace) if sharp and pattern.var() * len(pattern) > FOCAL else None
 
 
-def _train(reader: _Reader, first: int, last: int) -> Iterator[Row]:
-    rate = reader.rate
+def _train(reader: _Reader, peaks: np.ndarray) -> Iterator[Row]:
+    rate, first, last = reader.rate, peaks[0], peaks[-1]
     leading = _leading(reader.slope(first, min(last, first + round(EXAMINED * rate))), rate)
     if leading is None:
         return
@@ -176,6 +178,9 @@ def _train(reader: _Reader, first: int, last: int) -> Iterator[Row]:
     if clock is None:
         return
     frequency, alternating = clock
+    runs = np.split(peaks, np.flatnonzero(np.diff(peaks) > STRAY * rate / frequency) + 1)
+    runs = [run for run in runs if run[-1] - run[0] > STRAY * rate / frequency] or runs
+    first, last = runs[0][0], runs[-1][-1]
     yield {
         "onset": first / rate,
         "duration": (last - first) / rate + 1 / frequency,
