@@ -58,7 +58,7 @@ class SeparationPage(Page):
         self.traces, self.spectra = panels.Traces(), panels.Spectra(list(METHODS))
         self.components = panels.Components(lambda *click: self._act(self._switch, *click))
         self.bad = panels.BadContacts(lambda *click: self._act(self._mark, *click))
-        self.comparison = panels.Comparison(lambda: self._act(self._compare))
+        self.comparison = panels.Comparison(lambda: self._act(self._try_every_method))
         self.panels = [self.traces, self.components, self.spectra, self.bad, self.comparison]
         self._tools = box("bar", [self.method, self.montage, self.status, self.save])
         super().__init__(
@@ -166,7 +166,7 @@ class SeparationPage(Page):
         self._trials, self._failures = {}, {}
         self._draw_anew()
 
-    def _compare(self) -> None:
+    def _try_every_method(self) -> None:
         for done, method in enumerate(METHODS):
             try:
                 self.trial(method, done, len(METHODS))

@@ -12,6 +12,7 @@ from seeglab.signals._spectra import during_train, harmonics, spectrum
 def page(small_catalog, tmp_path):
     shutil.copytree(small_catalog.parent, tmp_path / "study")
     page = seeglab.widgets.separation(seeglab.open_study(tmp_path / "study"))
+    assert repr(page)  # Jupyter asks for it before it shows a widget
     yield page
     for part in (page, *page.panels):
         assert part.error.layout.display == "none", part.error.value
