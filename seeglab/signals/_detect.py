@@ -191,7 +191,8 @@ def _train(reader: _Reader, peaks: np.ndarray) -> Iterator[Row]:
 
 
 def _pulse(reader: _Reader, at: int) -> np.ndarray | None:
-    span = round(PULSE_SPAN * reader.rate)
+    # A window that cut a spike short would make it seem sharper than it is.
+    span = max(round(PULSE_SPAN * reader.rate), 3 * ORDER + 1)
     leading = _leading(reader.slope(at - span, at + span), reader.rate)
     if leading is None:
         return None
