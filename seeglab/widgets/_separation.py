@@ -59,7 +59,7 @@ class SeparationPage(Page):
         self.components = panels.Components(lambda *click: self._act(self._switch, *click))
         self.bad = panels.BadContacts(lambda *click: self._act(self._mark, *click))
         self.comparison = panels.Comparison(lambda: self._act(self._try_every_method))
-        self.panels = [self.traces, self.components, self.spectra, self.bad, self.comparison]
+        self.panels = [self.traces, self.components, self.spectra, self.comparison, self.bad]
         self._tools = box("bar", [self.method, self.montage, self.status, self.save])
         super().__init__(
             "Separation",

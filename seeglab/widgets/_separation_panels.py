@@ -88,7 +88,7 @@ class Spectra(Panel):
         traces = {"Raw": train["voltage"], "Cleaned": train["brain"]}
         if rival is not None:
             other = rival["brain"].sel(contact=self.contact.value, time=train["time"])
-            traces[self.rival.value] = other
+            traces[f"By {self.rival.value}"] = other
         marks = harmonics(float(view["pulse_rate"]), sampling_rate(view))
         self._plots[0].draw(spectra({k: spectrum(trace) for k, trace in traces.items()}, marks))
         shown = spectrogram(one[SHOWN_PARTS[self.part.value]])
@@ -113,18 +113,17 @@ class BadContacts(Panel):
             switch.disabled = name in in_file
         groups = {
             "Marked here": [name for name in marked if name not in in_file],
-            "Marked in the input files": in_file,
-            "Saturated in this stimulation": np.array(names)[parts["saturated"].values == 1],
+            "In the input files": in_file,
+            "Saturated here": np.array(names)[parts["saturated"].values == 1],
         }
         rows = [[why, ", ".join(along_shafts(list(who))) or "none"] for why, who in groups.items()]
         self._list.fill(["Set aside", "Contacts"], rows)
-        self.caption.say("Click to mark.")
 
 
 class Comparison(Panel):
     """Each method's scores on this stimulation."""
 
-    HEADER = ("Method", "Left in the train (dB)", "Misfit", "Quality", "CPU (s)", "Remarks")
+    HEADER = ("Method", "Left in train (dB)", "Misfit", "Quality", "CPU (s)", "Remarks")
 
     def __init__(self, compare: Callable[[], None]) -> None:
         self.table, self.start = Table(), button("Try every method", compare)
@@ -144,7 +143,7 @@ class Comparison(Panel):
         ]
         rows += [[method, *"––––", why] for method, why in failures.items()]
         self.table.fill(self.HEADER, rows)
-        self.caption.say("0 dB is as much power as before the train; far below, brain was lost.")
+        self.caption.say("0 dB: as before the train.")
 
 
 def _figure(value: float, form: str) -> str:
