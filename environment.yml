@@ -31,6 +31,7 @@ dependencies:
       - pyyaml>=6.0
       - scikit-fem>=10.0
       - scikit-image>=0.24
+      - scikit-learn>=1.9.1
       - scipy>=1.14
       - simpleitk>=2.4
       - tqdm>=4.66

@@ -17,10 +17,10 @@ from .io._plan import read_plan as read_plan
 from .io._recording import read_recording as read_recording
 from .io._volumes import read_volume as read_volume
 from .signals._cut import cut_stimulations as cut_stimulations
+from .signals._decompose import decompose as decompose
 from .signals._detect import detect_stimulations as detect_stimulations
 from .signals._marks import cut_events as cut_events
 from .signals._montage import montage as montage
-from .signals._decompose import decompose as decompose
 from .signals._propagation import propagation as propagation
 from .signals._response import response_amplitude as response_amplitude
 from .signals._separate import separate as separate

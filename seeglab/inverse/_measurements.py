@@ -13,7 +13,8 @@ from seeglab.inverse._misfit import Observations, model_error
 
 FEWEST_CHANNELS = 8  # per stimulation; reference, sign and gain alone would fit three
 FEWEST_PAIRS = 3  # with fewer, leaving one out says nothing of the error
-SAME_GAIN = ("recording", "frequency", "pulse_width")  # these shape what the amplifier passes
+SAME_GAIN = ("rate", "frequency", "pulse_width")  # these shape what the amplifier passes
+DOUBTFUL_SCALE = 0.03  # relative; a `scale_error` that would outweigh the model's own error
 SAME_WITHIN = 0.05  # relative; a rate estimated from the signal is never exactly the nominal one
 
 
@@ -115,11 +116,17 @@ def _pair_index(wiring: Wiring) -> np.ndarray:
 
 
 def _gains(wiring: Wiring) -> np.ndarray:
-    """Which gain each stimulation has. One whose current is not stated has its own."""
-    labels = [np.where(np.isnan(wiring.current), np.arange(len(wiring.current)), -1)]
+    """Which gain each stimulation has. One with no current, or a doubtful scale, has its own."""
+    coords = wiring.stimulations.coords
+    own = np.isnan(wiring.current)
+    if "scale_error" in coords:
+        own = own | (coords["scale_error"].values > DOUBTFUL_SCALE)
+    labels = [np.where(own, np.arange(len(own)), -1)]
+    if "pulses" in coords:
+        labels.append(coords["pulses"].values > 0)
     for name in SAME_GAIN:
-        if name in wiring.stimulations.coords:
-            values, index = np.unique(wiring.stimulations[name].values, return_inverse=True)
+        if name in coords:
+            values, index = np.unique(coords[name].values, return_inverse=True)
             if values.dtype.kind == "f":
                 apart = ~(values[1:] <= values[:-1] * (1 + SAME_WITHIN))
                 index = np.cumsum([False, *apart])[index]

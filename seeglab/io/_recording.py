@@ -90,7 +90,8 @@ def read_recording(
     others = [channel.label for index, channel in enumerate(source.channels) if index not in used]
     recording = xr.Dataset(
         {"voltage": _voltage(without_filling(source, sampling), contacts)},
-        attrs=provenance(method, "V") | {"rate": sampling, "other_channels": others},
+        attrs=provenance(method, "V")
+        | {"rate": sampling, "other_channels": others, "recording": path.name},
     )
     stimulations = make_stimulations(_recorded(rows, contacts, source.duration, path))
     return recording.assign_coords(stimulations.coords).assign_coords(_marks(source.notes + marks))

@@ -66,7 +66,7 @@ class Table:
         """A cell as a number; NaN where it is unstated or `column` is None."""
         if column is None or not row[column]:
             return math.nan
-        text = row[column].replace("−", "-")
+        text = " ".join(row[column].replace("−", "-").split())
         grouped = _GROUPED.match(text)
         if grouped and not _NUMBER.fullmatch(text):
             text = text.replace(grouped["group"], "")

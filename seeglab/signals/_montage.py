@@ -89,8 +89,9 @@ def montage(data: Labelled, kind: str) -> Labelled:
     """A recording, signals, parts or coefficients in another montage, with the same dims and units.
 
     "referential" is the data as recorded. "bipolar" is each contact less the next on its shaft,
-    named `A'1-A'2`. "laplacian" is each contact less the mean of its two neighbours. "average" is
-    each contact less the mean of those that are not NaN, `bad`, stimulating or not `usable`.
+    named `A'1-A'2`, with its ends in the coords `plus` and `minus`. "laplacian" is each contact
+    less the mean of its two neighbours. "average" is each contact less the mean of those that are
+    not NaN, `bad`, stimulating or not `usable`.
     A channel made from a bad contact is `bad`. A recording stays lazy.
     """
     build = choose(MONTAGES, kind.lower() if isinstance(kind, str) else kind, "montage")
@@ -121,6 +122,9 @@ def montage(data: Labelled, kind: str) -> Labelled:
             new = _combined(variable, channels, good, str(name).endswith("error"))
         if name != "contact":
             result = (result.assign_coords if name in whole.coords else result.assign)({name: new})
+    if build is _bipolar:
+        plus, minus = np.array([name.split("-") for name in channels.names], dtype=str).T
+        result = result.assign_coords(plus=("contact", plus), minus=("contact", minus))
     out = result if isinstance(data, xr.Dataset) else result[data.name or "_"].rename(data.name)
     return cast(Labelled, out.assign_attrs(montage=kind.lower()))
 

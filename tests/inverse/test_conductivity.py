@@ -69,3 +69,13 @@ def test_too_little_is_refused(head):
             fit_conductivity(model, little)
     with pytest.raises(InputError, match="only ratios"):
         fit_conductivity(model, volts, fixed={})
+
+
+def test_gains_follow_the_sampling_rate_and_a_doubtful_scale_has_its_own(head):
+    model, volts = head
+    gains = np.array([0.4, 0.4, 0.4, 0.6, 0.9, 0.9, 0.9, 0.9])
+    measured = (volts * gains[:, None]).assign_coords(
+        rate=("stimulation", [512.0] * 4 + [2048.0] * 4),
+        scale_error=("stimulation", [0, 0, 0, 0.2, 0, 0, 0, 0]),
+    )
+    np.testing.assert_allclose(fit_conductivity(model, measured)["gain"], gains, rtol=0.05)

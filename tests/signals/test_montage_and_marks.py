@@ -107,3 +107,9 @@ def test_events_by_time_in_a_cropped_recording(recording):
 def test_wrong_events(recording, events):
     with pytest.raises(InputError):
         cut_events(recording, events)
+
+
+def test_bipolar_channels_name_their_two_ends():
+    volts = xr.DataArray([1.0, 3.0, 7.0], coords={"contact": ["A'1", "A'2", "A'3"]})
+    second = montage(volts, "bipolar").sel(contact="A'2-A'3")
+    assert (second["plus"].item(), second["minus"].item(), second.item()) == ("A'2", "A'3", -4)
