@@ -18,7 +18,11 @@ AT_TARGET = 5.0  # mm along the trajectory within which a contact can be taken f
 
 
 def name_shafts(
-    contacts: xr.DataArray, plan: xr.Dataset | None = None, channels: Iterable[str] | None = None
+    contacts: xr.DataArray,
+    plan: xr.Dataset | None = None,
+    channels: Iterable[str] | None = None,
+    *,
+    measured: xr.Dataset | xr.DataArray | None = None,
 ) -> xr.DataArray:
     """Name placeholder shafts after the planned trajectories that they follow.
 
@@ -66,6 +70,10 @@ def name_shafts(
         .assign_coords(shaft=("contact", np.array([_names.split(n)[0] for n in names], dtype=str)))
         .assign_attrs(naming=naming)
     )
+
+
+def check_names(contacts: xr.DataArray, measured: xr.Dataset | xr.DataArray) -> None:
+    """Warn of swapped cables and reversed numbering that the stimulation artefacts show."""
 
 
 def _follow_plan(
