@@ -1,12 +1,15 @@
 """What a person decided about a patient: one small YAML file for each kind of decision."""
 
-from collections.abc import Iterable
+import hashlib
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import yaml
 
 from seeglab import _names
-from seeglab._errors import InputError, suggestion
+from seeglab._errors import InputError, suggestion, warn
+from seeglab._geometry import Transform, grid, header_frame
 from seeglab.io._catalog import Catalog, Keywords
 from seeglab.io._files import write_text
 from seeglab.io._yaml import read_yaml
@@ -19,7 +22,20 @@ FOLDER = "corrections"
 KINDS: dict[str, tuple[type, str]] = {
     "bad_contacts": (list, "Contacts that every separation of this patient sets aside."),
     "settings": (dict, "Laid over the catalog's settings for this patient."),
+    "registration": (dict, "The CT's world to the MRI's, in mm; used in place of `register`."),
+    "shafts": (dict, "Edits to the shafts, in order. Positions are mm in the world of `image`."),
 }
+
+#: What each shaft edit holds beside `do`.
+EDIT_KEYS = {
+    "rename": ("at", "name"),
+    "move": ("at", "ends"),
+    "reverse": ("at",),
+    "add": ("name", "ends", "contacts"),
+    "delete": ("at",),
+}
+MOST_CONTACTS = 64  # on one shaft; the longest on sale have 18
+STRETCH = 0.2  # by which a saved registration may scale a length; more is a typing error
 
 
 class Corrections:
@@ -28,6 +44,11 @@ class Corrections:
     def __init__(self, catalog: Catalog, patient: str) -> None:
         self.folder = catalog.folder / FOLDER / patient
         self._functions = list(catalog.settings(patient))
+        inputs = catalog.patients[patient]
+        self._images = {"ct": inputs.ct, "mri": inputs.mri or inputs.tissues or inputs.aseg}
+        self._known: dict[str, tuple[str, str | None]] = {}
+        #: The image in whose world the contacts first appear, and so their edits are kept.
+        self.shaft_world = "mri" if inputs.electrodes and inputs.electrodes.frame != "ct" else "ct"
 
     @property
     def bad_contacts(self) -> list[str]:
@@ -47,6 +68,73 @@ class Corrections:
         """Replace what is saved for one function, such as "separate"; with no keywords, drop it."""
         settings = self._checked(self.settings | {function: keywords})
         self._write("settings", {name: own for name, own in settings.items() if own})
+
+    @property
+    def registration(self) -> Transform | None:
+        """The saved CT-to-MRI transform. One made for other images gives a warning and None."""
+        saved, path = self._read("registration"), self.folder / "registration.yaml"
+        if not saved:
+            return None
+        if set(saved) != {"ct", "mri", "matrix"}:
+            raise InputError(f"{path}: expected `ct`, `mri` and `matrix` under `registration`.")
+        matrix = _pose(saved["matrix"], str(path))
+        for image in ("ct", "mri"):
+            if saved[image] != self._identify(image)[0]:
+                warn(f"{path.name} was saved for another {image.upper()}, so it is not applied.")
+                return None
+        frames = self._identify("ct")[1], self._identify("mri")[1]
+        return Transform(matrix, *frames, {"method": "saved in corrections"})
+
+    def save_registration(self, transform: Transform | None) -> None:
+        """Use this CT-to-MRI transform in place of `register`'s; None goes back to that."""
+        if transform is None:
+            return self._write("registration", None)
+        if not all(self._images.values()):
+            raise InputError("A registration needs a `ct` and an `mri` in the catalog.")
+        (ct, source), (mri, target) = self._identify("ct"), self._identify("mri")
+        if transform.source not in (None, source) or transform.target not in (None, target):
+            raise InputError("This transform does not lead from this patient's CT to their MRI.")
+        matrix = _pose(transform.matrix, "The registration").round(9).tolist()
+        self._write("registration", {"ct": ct, "mri": mri, "matrix": matrix})
+
+    @property
+    def shaft_edits(self) -> list[dict[str, Any]]:
+        """The saved edits, in order. Those made for another image give a warning and no edits."""
+        saved, path = self._read("shafts"), self.folder / "shafts.yaml"
+        if not saved:
+            return []
+        if set(saved) != {"image", "edits"} or not isinstance(saved["edits"], list | None):
+            raise InputError(f"{path}: expected `image` and a list of `edits` under `shafts`.")
+        edits = checked_edits(saved["edits"] or [], f"{path}, edit")
+        if edits and saved["image"] != self._identify(self.shaft_world)[0]:
+            warn(f"{path.name} was saved for another image, so none of its edits is applied.")
+            return []
+        return edits
+
+    def save_shaft_edits(self, edits: Iterable[Mapping[str, Any]]) -> None:
+        """Keep these edits, and no others."""
+        if not (checked := checked_edits(edits)):
+            return self._write("shafts", None)
+        self._write("shafts", {"image": self._identify(self.shaft_world)[0], "edits": checked})
+
+    def as_saved(self, kind: str) -> dict[str, Any]:
+        """One kind's content under its name, or nothing: what a stage adds to its parameters."""
+        return {kind: saved} if (saved := self._read(kind)) else {}
+
+    def _identify(self, image: str) -> tuple[str, str | None]:
+        """An image's mark and frame. Its format, file name and axis order change neither."""
+        from seeglab.io._volumes import read_volume
+
+        if (source := self._images[image]) is None:
+            return "none", None
+        if image not in self._known:
+            volume = read_volume(source.path, **source.options)
+            data, affine = grid(volume)
+            # The grid alone would not do: a scanner gives many heads the same one.
+            mean = f"{np.nanmean(data, dtype=float):.6g}"
+            mark = hashlib.sha256((header_frame(data.shape, affine) + mean).encode()).hexdigest()
+            self._known[image] = f"{image}-{mark[:12]}", volume.attrs["frame"]
+        return self._known[image]
 
     def _checked(self, settings: dict[str, Any]) -> dict[str, Keywords]:
         for function, keywords in settings.items():
@@ -83,8 +171,13 @@ class Corrections:
         self._read(kind)  # a file that cannot be understood holds someone's work; keep it
         path = self.folder / f"{kind}.yaml"
         try:
+            if value is None:
+                return path.unlink(missing_ok=True)
             text = yaml.safe_dump(
-                {"version": VERSION, kind: value}, sort_keys=False, allow_unicode=True
+                {"version": VERSION, kind: value},
+                sort_keys=False,
+                allow_unicode=True,
+                default_flow_style=None if kind in ("registration", "shafts") else False,
             )
             write_text(path, f"# {KINDS[kind][1]}\n{text}")
         except yaml.YAMLError:
@@ -100,3 +193,49 @@ def contact_names(given: Any, where: str) -> list[str]:
     if not all(isinstance(name, str | int) for name in names):
         raise InputError(f"{where}: expected a list of contact names.")
     return sorted({_names.canonical(name) for name in names})
+
+
+def checked_edits(edits: Iterable[Any], where: str = "Edit") -> list[dict[str, Any]]:
+    """Shaft edits as plain data, with names in their one spelling and positions to 1 µm."""
+    return [_edit(edit, f"{where} {n}") for n, edit in enumerate(edits, 1)]
+
+
+def _edit(given: Any, where: str) -> dict[str, Any]:
+    action = given.get("do") if isinstance(given, Mapping) else None
+    if not isinstance(action, str) or action not in EDIT_KEYS:
+        raise InputError(f"{where}: unknown `do`. {suggestion(action, EDIT_KEYS)}")
+    if set(given) != {"do", *EDIT_KEYS[action]}:
+        raise InputError(f"{where}: `{action}` takes {', '.join(EDIT_KEYS[action])}, and no more.")
+    edit = {key: given[key] for key in ("do", *EDIT_KEYS[action])}
+    for key, count in (("at", 3), ("ends", 2)):
+        if key in edit:
+            edit[key] = _rows(edit[key], (count, 3), f"{where}: `{key}`").round(3).tolist()
+    if "ends" in edit and edit["ends"][0] == edit["ends"][1]:
+        raise InputError(f"{where}: a shaft's two ends cannot lie at one point.")
+    if "name" in edit:
+        name = edit["name"] = _names.canonical_shaft(edit["name"] or "")
+        readable = _names.split(_names.join(name, 1)) == (name, 1)
+        if not readable or not name[:1].isalpha() or _names.is_placeholder(name):
+            raise InputError(f"{where}: {name!r} is no shaft's name; expected one like B' or LHH.")
+    count = edit.get("contacts", 2)
+    if not isinstance(count, int) or not 2 <= count <= MOST_CONTACTS:
+        raise InputError(f"{where}: `contacts` must be a whole number from 2 to {MOST_CONTACTS}.")
+    return edit
+
+
+def _rows(given: Any, shape: tuple[int, int], where: str) -> np.ndarray:
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != shape or not np.isfinite(values).all():
+        raise InputError(f"{where}: expected {shape[0]} rows of {shape[1]} numbers.")
+    return values
+
+
+def _pose(given: Any, where: str) -> np.ndarray:
+    matrix = _rows(given, (4, 4), f"{where}: `matrix`")
+    stretch = np.abs(np.linalg.svd(matrix[:3, :3], compute_uv=False) - 1).max()
+    if stretch > STRETCH or np.linalg.det(matrix) < 0 or not np.allclose(matrix[3], [0, 0, 0, 1]):
+        raise InputError(f"{where}: this matrix mirrors or distorts the head; expected a pose.")
+    return matrix
