@@ -11,7 +11,7 @@ from skimage.filters import threshold_otsu
 
 from seeglab._data import provenance
 from seeglab._errors import InputError, warn
-from seeglab._geometry import Transform
+from seeglab._geometry import Transform, common_frame
 from seeglab._progress import track
 from seeglab.imaging._pose_search import rough_poses
 from seeglab.imaging._pyramid import Image, coarsen, prepare
@@ -43,20 +43,25 @@ DRIFT_SCALE = 3.0  # mm of drift that halve the score
 CREEP = 2.0  # mm; blur spreads bone inwards, and all parts follow it alike by up to this much
 GOOD_SCORE = 0.7  # a drift of 2 mm; right poses drift about 1 mm even on 5 mm slices
 USABLE_SCORE = 0.3  # a drift of 4.6 mm; the heads of two people drift further
+RIGID_TOLERANCE = 0.01  # of a start's scale; a matrix typed to three decimals is well within it
 MIRROR_RATIO = 1.02  # of mutual information; above the sampling noise of a symmetric head
 
 
-def register(moving: xr.DataArray, fixed: xr.DataArray) -> Transform:
+def register(
+    moving: xr.DataArray, fixed: xr.DataArray, *, start: Transform | None = None
+) -> Transform:
     """The rigid transform from the world of `moving` (a CT) to that of `fixed` (an MRI).
 
     It maximizes mutual information (Mattes et al. 2003) from the best poses of a global search,
     so the images may lie any distance and up to 45° apart. The same images give the same matrix.
+    With a rigid `start` there is no search: it finds the optimum nearest to that transform.
 
     Each eighth of the head is then registered again by itself. `attrs["drift"]` is the median
     distance they move, in mm, and `attrs["score"]` runs from 1, where all stay put, to 0.
     A poor score warns, and a hopeless one raises an `InputError`. It also warns if the images
     fit better with one of them mirrored.
     """
+    given = None if start is None else _rigid(start, moving, fixed)
     fine = [
         coarsen(prepare(volume, role), FINE.spacing)
         for volume, role in ((moving, "moving"), (fixed, "fixed"))
@@ -64,10 +69,8 @@ def register(moving: xr.DataArray, fixed: xr.DataArray) -> Transform:
     medium = [coarsen(image, MEDIUM.spacing) for image in fine]
     coarse = [coarsen(image, COARSE.spacing) for image in medium]
     head = _head_points(coarse[1])
-    tries = [
-        _refine(coarse[0], coarse[1], start, COARSE)
-        for start in track(rough_poses(coarse[0], coarse[1], STARTS), "Refining poses")
-    ]
+    poses = rough_poses(coarse[0], coarse[1], STARTS) if given is None else [given]
+    tries = [_refine(coarse[0], coarse[1], pose, COARSE) for pose in track(poses, "Refining poses")]
     matrix, _ = max(tries, key=lambda found: found[1])
     matrix, information = _refine(medium[0], medium[1], matrix, MEDIUM)
 
@@ -80,9 +83,23 @@ def register(moving: xr.DataArray, fixed: xr.DataArray) -> Transform:
     _judge_mirror(_refine(medium[0], medium[1], mirrored, MEDIUM)[1] / information)
 
     matrix, _ = _refine(fine[0], fine[1], matrix, FINE)
-    attrs = provenance("mutual-information", "mm", bins=BINS, spacing=FINE.spacing, starts=STARTS)
+    attrs = provenance(
+        "mutual-information", "mm", bins=BINS, spacing=FINE.spacing, starts=len(poses)
+    )
     attrs |= {"score": round(score, 3), "drift": round(drift, 2)}
     return Transform(matrix, moving.attrs.get("frame"), fixed.attrs.get("frame"), attrs)
+
+
+def _rigid(start: Transform, moving: xr.DataArray, fixed: xr.DataArray) -> np.ndarray:
+    """The matrix of `start`, rid of rounding, which the refinement would otherwise keep."""
+    if not isinstance(start, Transform):
+        raise InputError("`start` must be a Transform from the moving image to the fixed one.")
+    common_frame(moving=moving.attrs.get("frame"), start=start.source)
+    common_frame(fixed=fixed.attrs.get("frame"), start=start.target)
+    left, scales, right = np.linalg.svd(start.matrix[:3, :3])
+    if np.abs(scales - 1).max() > RIGID_TOLERANCE or np.linalg.det(left @ right) < 0:
+        raise InputError("`start` must only turn and shift, but it scales, shears or mirrors.")
+    return from_matvec(left @ right, start.matrix[:3, 3])
 
 
 def _judge(score: float) -> None:
