@@ -4,11 +4,13 @@ from ._errors import InputError as InputError
 from ._errors import SeeglabWarning as SeeglabWarning
 from ._geometry import Transform as Transform
 from .forward._model import head_model as head_model
+from .imaging._anatomy import label_contacts as label_contacts
 from .imaging._localize import localize as localize
 from .imaging._naming import name_shafts as name_shafts
 from .imaging._register import register as register
 from .imaging._segment import segment as segment
 from .inverse._conductivity import fit_conductivity as fit_conductivity
+from .io._electrode_models import read_electrode_models as read_electrode_models
 from .io._electrodes import read_electrodes as read_electrodes
 from .io._events import read_stimulations as read_stimulations
 from .io._export import to_mne as to_mne

@@ -26,7 +26,9 @@ COARSE = 1.75  # mm; a voxel longer than half the commonest pitch cannot part co
 MOST_BEADS = 50_000  # an implant with streaks has a few thousand
 
 
-def localize(ct: xr.DataArray) -> xr.DataArray:
+def localize(
+    ct: xr.DataArray, *, method: str = "bead-chains", models: xr.Dataset | None = None
+) -> xr.DataArray:
     """Find the depth contacts in a CT that is in HU, or already thresholded to its metal.
 
     Peaks of the smoothed metal are linked into evenly spaced chains that may bend; bolts and
