@@ -5,20 +5,17 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 import xarray as xr
-from matplotlib.colors import to_rgb
 from numpy.typing import ArrayLike
 
 from seeglab._data import one_patient
 from seeglab._errors import InputError
-from seeglab._geometry import Transform, common_frame, grid, sample
-from seeglab._tissues import AIR, LABELS
-from seeglab.plots import _planes, _style
+from seeglab._geometry import Transform, common_frame
+from seeglab.plots import _layers, _planes, _style
 
 PIXELS = 320  # a side; under 1 mm each across a head
-BONE = 400.0  # HU; above soft tissue and contrast agent, below most of the skull
 NEAR = 2.5  # mm; contacts this close to a plane are drawn on it
 OFF_MIDLINE = 25.0  # mm; a sagittal slice this far out misses the face's profile
-OPACITY = 0.5
+MARGIN = 12.0  # mm around the head
 
 
 def slices(
@@ -39,39 +36,26 @@ def slices(
     base = tissues if volume is None else volume
     if base is None:
         raise InputError("Give a volume, tissues, or both.")
-    given = {"volume": volume, "tissues": tissues, "contacts": contacts}
-    frames = {name: v.attrs.get("frame") for name, v in given.items() if v is not None}
+    layers = {}
+    if volume is not None:
+        layers["volume"] = _layers.greyscale(volume)
+    if tissues is not None:
+        layers["tissues"] = _layers.tissue_tints(tissues, 1 if volume is None else _layers.OPACITY)
     if ct is not None:
-        ct_to_mri = ct_to_mri or Transform(np.eye(4), target=ct.attrs.get("frame"))
-        common_frame(ct=ct.attrs.get("frame"), transform=ct_to_mri.source)
-        frames["ct"] = ct_to_mri.target
-    common_frame(**frames)
+        layers["ct"] = _layers.bone(ct, ct_to_mri)
+    frames = {name: layer.frame for name, layer in layers.items()}
+    common_frame(**frames, contacts=None if contacts is None else contacts.attrs.get("frame"))
     contacts = None if contacts is None else _planes.placed(one_patient(contacts))
 
-    data = grid(base)[0]
-    dark, bright = (0, 1) if volume is None else np.nanpercentile(data[::3, ::3, ::3], [1, 99.7])
-    head = _planes.box(base, data > dark + 0.15 * (bright - dark))
-    bounds = _planes.cube(head, margin=12)
-    at = _centre(head, contacts) if centre is None else np.asarray(centre, dtype=float)
-    tints = {} if tissues is None else tissues.attrs.get("labels", LABELS)
-    tints = {int(label): name for label, name in tints.items() if int(label) != AIR}
+    head = _layers.head_box(base)
+    bounds = _planes.cube(head, MARGIN)
+    at = best_centre(head, contacts) if centre is None else np.asarray(centre, dtype=float)
+    key = {words: colour for layer in layers.values() for words, colour in layer.key.items()}
 
     views = []
     for plane in _planes.PLANES:
         points = _planes.pixels(plane, bounds, PIXELS, at[plane.through])
-        rgb = np.zeros((PIXELS, PIXELS, 3))
-        if volume is not None:
-            grey = (sample(volume, points, outside=dark) - dark) / ((bright - dark) or 1)
-            rgb += np.nan_to_num(grey).clip(0, 1)[..., None]
-        key = {}
-        if tissues is not None:
-            labels = sample(tissues, points, order=0)
-            for label, name in tints.items():
-                key[name] = _style.tissue_colour(name)
-                _tint(rgb, labels == label, key[name], 1 if volume is None else OPACITY)
-        if ct is not None and ct_to_mri is not None:
-            key["CT bone"] = _style.BONE
-            _tint(rgb, sample(ct, ct_to_mri.inverse().apply(points)) > BONE, _style.BONE, OPACITY)
+        rgb = _layers.painted(list(layers.values()), points)
         parts = [_planes.picture(rgb, plane, bounds)]
         if contacts is not None:
             near = np.abs(contacts.values[:, plane.through] - at[plane.through]) <= NEAR
@@ -83,7 +67,8 @@ def slices(
     return _style.side_by_side(views)
 
 
-def _centre(head: np.ndarray, contacts: xr.DataArray | None) -> np.ndarray:
+def best_centre(head: np.ndarray, contacts: xr.DataArray | None) -> np.ndarray:
+    """Where each plane holds the most contacts, with the sagittal one off the midline."""
     middle = head.mean(axis=0)
     centre = middle + np.array([OFF_MIDLINE, 0, 0.1 * np.ptp(head[:, 2])])
     for axis, along in enumerate([] if contacts is None else contacts.values.T):
@@ -91,10 +76,6 @@ def _centre(head: np.ndarray, contacts: xr.DataArray | None) -> np.ndarray:
         if len(choices):
             centre[axis] = choices[(np.abs(choices[:, None] - along) <= NEAR).sum(axis=1).argmax()]
     return centre
-
-
-def _tint(rgb: np.ndarray, where: np.ndarray, colour: str, opacity: float) -> None:
-    rgb[where] += opacity * (np.array(to_rgb(colour)) - rgb[where])
 
 
 def _key(colours: dict[str, str], bounds: np.ndarray) -> Any:

@@ -1,0 +1,130 @@
+"""Three slices that share one crosshair."""
+
+import io
+from collections.abc import Callable, Collection
+from typing import Any
+
+import anywidget
+import numpy as np
+import traitlets
+import xarray as xr
+from matplotlib.image import imsave
+from numpy.typing import ArrayLike
+
+from seeglab._data import one_patient
+from seeglab._errors import InputError
+from seeglab._geometry import common_frame
+from seeglab.plots import _layers, _planes, _slices, _style
+from seeglab.widgets._page import asset
+
+
+class Planes(anywidget.AnyWidget):
+    """Axial, coronal and sagittal slices through `point`, with the patient's left on the left.
+
+    Observe `point` (mm, in the volume's world) to follow the crosshair. `picked(name)` hears of
+    a click on a contact. The browser draws the crosshair and the contacts; only slices whose
+    place or layers changed are painted again.
+    """
+
+    _esm = asset("_planes.js")
+    _css = asset("_planes.css")
+
+    point = traitlets.List(traitlets.CFloat(), [0.0, 0.0, 0.0]).tag(sync=True)
+    zoom = traitlets.CFloat(1.0).tag(sync=True)
+    view = traitlets.Dict().tag(sync=True)
+    contacts = traitlets.Dict().tag(sync=True)
+
+    def __init__(self, picked: Callable[[str], None] = lambda _: None) -> None:
+        super().__init__()
+        self._base: list[_layers.Layer] = []
+        self._overlay: tuple[_layers.Layer, ...] = ()
+        self._frame: str | None = None
+        self._whole: np.ndarray | None = None
+        self._middle = np.zeros(3)
+        self._painted: dict[str, tuple[Any, bytes]] = {}
+        self.observe(self._moved, ["point", "zoom"])
+        self.on_msg(lambda _, message, __: picked(str(message.get("picked"))))
+
+    def set_volume(
+        self, volume: xr.DataArray, *overlay: _layers.Layer, contacts: xr.DataArray | None = None
+    ) -> None:
+        """Start afresh on an image, at the slices with the most contacts.
+
+        Tissue labels as `volume` only frame the view: give their tints as the overlay.
+        """
+        self._whole, self._frame = None, volume.attrs.get("frame")
+        self._base = [] if "labels" in volume.attrs else [_layers.greyscale(volume)]
+        self.set_overlay(*overlay)
+        self.set_contacts(contacts)
+        head = _layers.head_box(volume)
+        placed = None if contacts is None else _planes.placed(one_patient(contacts))
+        self.point, self.zoom = _slices.best_centre(head, placed).tolist(), 1.0
+        self._whole = _planes.cube(head, _slices.MARGIN)
+        self._draw()
+
+    def set_overlay(self, *overlay: _layers.Layer) -> None:
+        """Paint these layers of `plots._layers` over the volume, in order."""
+        for layer in overlay:
+            common_frame(volume=self._frame, overlay=layer.frame)
+        self._overlay, self._painted = overlay, {}
+        self._draw()
+
+    def set_contacts(self, contacts: xr.DataArray | None, marked: Collection[str] = ()) -> None:
+        """Show the contacts near each plane; those named in `marked` get a ring."""
+        if contacts is None:
+            self.contacts = {}
+            return
+        common_frame(volume=self._frame, contacts=contacts.attrs.get("frame"))
+        contacts = _planes.placed(one_patient(contacts))
+        names = contacts["contact"].values.tolist()
+        rows = zip(names, contacts.values.tolist(), _style.contact_colours(names), strict=True)
+        self.contacts = {"near": _slices.NEAR, "rows": [[*r, r[0] in marked] for r in rows]}
+
+    def go_to(self, point: ArrayLike, zoom: float | None = None) -> None:
+        """Put the crosshair on a world position, and a zoomed view's middle too."""
+        at = np.asarray(point, dtype=float)
+        if at.shape != (3,) or not np.isfinite(at).all():
+            raise InputError(f"Expected a position as x, y and z in mm, not {at.tolist()}.")
+        with self.hold_sync():
+            self._middle = at
+            with self.hold_trait_notifications():
+                self.point, self.zoom = at.tolist(), zoom or self.zoom
+            self._draw()
+
+    def _moved(self, change: Any) -> None:
+        # The view holds still under a click, and follows a crosshair that would leave it.
+        if self._whole is not None:
+            low, high = self._bounds(self._whole)
+            if change.name == "zoom" or ((self.point < low) | (self.point > high)).any():
+                self._middle = np.array(self.point)
+            self._draw()
+
+    def _bounds(self, whole: np.ndarray) -> np.ndarray:
+        if self.zoom <= 1:
+            return whole
+        return self._middle + (whole - whole.mean(axis=0)) / self.zoom
+
+    def _draw(self) -> None:
+        if self._whole is None:
+            return
+        bounds, at = self._bounds(self._whole), np.array(self.point)
+        values = [layer.read(at) for layer in self._overlay]
+        self.view = {
+            "pictures": [self._picture(plane, bounds) for plane in _planes.PLANES],
+            "point": self.point,
+            "bounds": bounds.tolist(),
+            "whole": self._whole.tolist(),
+            "key": [entry for layer in self._overlay for entry in layer.key.items()],
+            "value": " · ".join(filter(None, values)),
+        }
+
+    def _picture(self, plane: _planes.Plane, bounds: np.ndarray) -> bytes:
+        depth = self.point[plane.through]
+        place = (depth, bounds[:, [plane.across, plane.up]].tolist())
+        if self._painted.get(plane.name, (None,))[0] != place:
+            points = _planes.pixels(plane, bounds, _slices.PIXELS, depth)
+            rgb = _layers.painted([*self._base, *self._overlay], points)
+            pixels, png = np.round(rgb[::-1] * 255).astype(np.uint8), io.BytesIO()
+            imsave(png, pixels, format="png", pil_kwargs={"compress_level": 1})
+            self._painted[plane.name] = place, png.getvalue()
+        return self._painted[plane.name][1]
