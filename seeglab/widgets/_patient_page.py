@@ -1,0 +1,70 @@
+"""A page about one patient at a time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import ipywidgets as widgets
+
+from seeglab.widgets._page import Missing, Page, Panel, Text, guard, show
+from seeglab.widgets._pickers import patient_picker
+
+
+class PatientPage(Page):
+    """Has a patient picker, and shows `panels` and `between` once `open_patient` has filled them.
+
+    A subclass ends its `__init__` with `self.choose_patient()`.
+    """
+
+    def __init__(
+        self,
+        study: Any,
+        title: str,
+        panels: Sequence[Panel],
+        between: Sequence[widgets.Widget] = (),
+    ) -> None:
+        self.study, self.patients = study, patient_picker(study.patients)
+        self.patient: Any = None
+        self.warning, self.note, self._badge = Text("warning"), Text("note"), Text("badge")
+        self._parts, self._at_work = [*between, *panels], False
+        controls = [self._badge, self.patients]
+        super().__init__(title, controls, panels, [*between, self.warning, self.note])
+        self.patients.observe(lambda _: self.choose_patient(), "value")
+
+    def open_patient(self) -> None:
+        """Fill the panels from `self.patient`, or raise `Missing`."""
+        raise NotImplementedError
+
+    def choose_patient(self) -> None:
+        """Show the picker's patient; if that fails, nothing of the last one stays up."""
+        self.act(self._open)
+
+    def follow(self, action: Callable[[], None], *controls: widgets.Widget) -> None:
+        """Do `action` whenever a person changes one of `controls`."""
+        for control in controls:
+            control.observe(lambda _: self.act(action), "value")
+
+    def act(self, action: Callable[..., None], *arguments: Any) -> None:
+        """Answer a person's choice; the controls that the answer itself sets stay quiet."""
+        if self._at_work:
+            return
+        self._at_work = True
+        try:
+            with guard(self.error):
+                action(*arguments)
+        finally:
+            self._at_work = False
+
+    def _open(self) -> None:
+        for text in (self.warning, self.note, self._badge):
+            text.say("")
+        for part in self._parts:
+            show(part, False)
+        self.patient = self.study[self.patients.value]
+        self._badge.say("Simulated patient" if self.patient.simulated else "")
+        try:
+            self.open_patient()
+        except Missing as missing:
+            self.note.say(str(missing))
+            return
+        for part in self._parts:
+            show(part, True)
