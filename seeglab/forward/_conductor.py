@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from seeglab import _geometry, _tissues
 from seeglab._errors import InputError, listed, warn
+from seeglab._placement import check_placement
 
 OUTSIDE = -1
 SURFACE_REACH = 5.0  # mm; a scalp or grid electrode lies on the surface, give or take its thickness
@@ -23,6 +24,7 @@ class Conductor:
     tissue: np.ndarray
     affine: np.ndarray
     names: tuple[str, ...]
+    source: xr.DataArray  # uncropped, since voxel indices and surface RAS refer to its grid
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The tissue index at world points `(..., 3)`."""
@@ -61,11 +63,12 @@ def conductor(tissues: xr.DataArray) -> Conductor:
         tissue[body & (data == number)] = names.index(labels[number])
     affine = affine.copy()
     affine[:3, 3] = apply_affine(affine, [side.start for side in box])
-    return Conductor(tissue, affine, names)
+    return Conductor(tissue, affine, names, tissues.assign_attrs(labels=labels))
 
 
 def touching(contacts: xr.DataArray, body: Conductor) -> xr.DataArray:
     """The contacts in the body, with scalp and grid electrodes that hover moved onto it."""
+    check_placement(contacts, body.source)
     positions = contacts.values.astype(float)
     placed = np.isfinite(positions).all(axis=1)
     inside = placed & (body.at(np.nan_to_num(positions)) != OUTSIDE)

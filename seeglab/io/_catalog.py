@@ -82,6 +82,7 @@ class Source(_Keys):
 
 class Image(Source):
     frame: str | None = None
+    series: str | None = None
 
 
 class Electrodes(Source):
@@ -123,6 +124,7 @@ class Patient(_Keys):
         list[Recording], BeforeValidator(lambda v: v if isinstance(v, list) else [v])
     ] = []
     electrodes: Electrodes | None = None
+    electrode_models: Source | None = None
     tissues: Image | None = None
     aseg: Image | None = None
     events: Events | None = None

@@ -1,32 +1,39 @@
 """Contact positions as BIDS `electrodes.tsv`."""
 
 import json
+import re
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from nibabel.affines import apply_affine, voxel_sizes
-from nibabel.orientations import aff2axcodes
-from scipy.spatial import KDTree
+from nibabel.affines import apply_affine
 
 from seeglab import _names
-from seeglab._data import AXES, make_contacts, one_patient, provenance
+from seeglab._data import make_contacts, provenance
 from seeglab._errors import InputError, choose, listed, warn
-from seeglab._geometry import common_frame, grid
+from seeglab._geometry import common_frame
+from seeglab._placement import MICRO_SPACING, MIN_SPACING, spacing, surface_to_scanner
 from seeglab.io._files import PathLike, read_text
-from seeglab.io._tables import Row, Table, read_table, write_table
+from seeglab.io._sidecars import channel_tables
+from seeglab.io._tables import Row, Table, read_table
 
 MM_PER_UNIT = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
 
-MIN_SPACING = 1.2  # mm; clinical contacts are 2 mm apart or more, and a 10 mm grid in cm reads 1
-MIN_STATED_SPACING = 0.05  # mm; a caller who states the unit may well have a micro-grid
 MAX_EXTENT = 350.0  # mm along one axis; no head is this large
 
+_NAME_COLUMNS = ("name", "label", "contact")
 _KINDS = {
     **dict.fromkeys(["grid", "strip", "ecog", "surface", "subdural"], "grid"),
     **dict.fromkeys(["scalp", "eeg", "cup", "ring"], "scalp"),
+    **dict.fromkeys(["depth", "seeg", "dbs"], "depth"),
 }
+_SURFACE_NAME = re.compile("ecog|grid|strip", re.IGNORECASE)
+# The families of standard spaces that BIDS lists.
+_TEMPLATE = re.compile(
+    r"\b(?:MNI|ICBM|IXI549|fsaverage|fsLR|Talairach|NIHPD|OASIS30|UNCInfant)[a-z0-9]*",
+    re.IGNORECASE,
+)
 
 
 def read_electrodes(
@@ -41,7 +48,8 @@ def read_electrodes(
     `unit` is "mm", "cm" or "m"; by default it is that of a BIDS `coordsystem.json` beside the
     table, or else mm. Positions are scanner RAS, unless `surface_ras` is the volume in whose
     FreeSurfer surface RAS they are; the contacts then come back in that volume's world.
-    A row with no position is left out with a warning.
+    A row with no position is left out with a warning. A contact's `kind` comes from a `type`
+    column, else from a BIDS `channels.tsv` beside the table, else from its name.
     """
     table = read_table(path)
     columns = [_axis_column(table, *names) for names in zip("xyz", "ras", strict=True)]
@@ -57,44 +65,69 @@ def read_electrodes(
     names = [name for name in placed if name not in unplaced]
     if not names:
         raise InputError(f"{table.path}: no contact has a position.")
-    used = unit or _sidecar_unit(table.path) or "mm"
+    sidecar, system = _coordinate_system(table.path)
+    used = unit or _header_unit(table, columns) or _sidecar_unit(sidecar, system) or "mm"
     positions = np.array([placed[name] for name in names]) * choose(MM_PER_UNIT, used, "unit")
-    _check_scale(table.path, positions, used, MIN_STATED_SPACING if unit else MIN_SPACING)
+    _check_scale(table.path, positions, used, MICRO_SPACING if unit else MIN_SPACING)
     if unplaced:
         warn(f"{table.path}: left out, having no position: {listed(unplaced)}.")
     if surface_ras is not None:
-        positions = apply_affine(_surface_to_scanner(surface_ras), positions)
+        positions = apply_affine(surface_to_scanner(surface_ras), positions)
         frame = common_frame(table=frame, surface_ras=surface_ras.attrs.get("frame"))
+    _check_sides(table.path, [rows[name] for name in names], positions)
     attrs = provenance("table", "mm", unit=used, surface_ras=surface_ras is not None)
-    return make_contacts(names, positions, frame, [_kind(rows[name]) for name in names], **attrs)
-
-
-def write_electrodes(contacts: xr.DataArray, path: PathLike) -> None:
-    """Write contacts as a BIDS `electrodes.tsv` in mm, with their confidence if they have one."""
-    contacts = one_patient(contacts).transpose("contact", "axis")
-    columns = {
-        "name": contacts["contact"].values.tolist(),
-        **{axis: contacts.sel(axis=axis).values.round(4).tolist() for axis in AXES},
-        "size": [None] * contacts.sizes["contact"],
-    }
-    for column, coord in {"group": "shaft", "type": "kind", "confidence": "confidence"}.items():
-        if coord in contacts.coords:
-            columns[column] = contacts[coord].values.tolist()
-    write_table(path, list(columns), zip(*columns.values(), strict=True))
+    if template := _template(table.path, system):
+        attrs["parameters"]["template"] = template
+    return make_contacts(names, positions, frame, _kinds(table, rows, names), **attrs)
 
 
 def _axis_column(table: Table, axis: str, ras: str) -> str:
-    in_mm = [f"{axis}_(mm)", f"{axis}_[mm]", f"{axis}_mm"]
-    return table.find(axis, *in_mm) or table.column(axis, ras)
+    forms = ("{}_({})", "{}_[{}]", "{}_{}", "{}({})", "{}[{}]")
+    with_unit = [form.format(axis, unit) for unit in MM_PER_UNIT for form in forms]
+    return table.find(axis, *with_unit) or table.column(axis, ras)
 
 
-def _kind(row: Row) -> str:
-    return _KINDS.get(row.get("type", "").lower(), "depth")
+def _header_unit(table: Table, columns: list[str]) -> str | None:
+    units = {column[1:].strip("_()[]") for column in columns} - {""}
+    if len(units) > 1:
+        raise InputError(f"{table.path}: the columns {listed(columns)} differ in their unit.")
+    return next(iter(units), None)
+
+
+def _kind(row: Row) -> str | None:
+    return _KINDS.get(row.get("type", "").lower())
+
+
+def _kinds(table: Table, rows: dict[str, Row], names: list[str]) -> list[str]:
+    recorded: dict[str, str | None] = {}
+    if not all(_kind(rows[name]) for name in names):
+        for path in channel_tables(table.path):
+            channels = read_table(path).rows
+            recorded |= {_names.canonical(row.get("name", "")): _kind(row) for row in channels}
+    column = table.column(*_NAME_COLUMNS)
+    # Clinical systems type every channel as EEG, so only a channel's word for a grid is believed.
+    return [
+        _kind(rows[name])
+        or (recorded.get(name) if recorded.get(name) != "scalp" else None)
+        or ("grid" if _SURFACE_NAME.match(rows[name][column]) else "depth")
+        for name in names
+    ]
+
+
+def _check_sides(path: Path, rows: list[Row], positions: np.ndarray) -> None:
+    """A mirrored implant still fits in the head; only the stated hemispheres give it away."""
+    sides = np.array([row.get("hemisphere", "")[:1].upper() for row in rows])
+    left, right = positions[sides == "L", 0], positions[sides == "R", 0]
+    if len(left) and len(right) and np.median(left) > np.median(right):
+        warn(
+            f"{path}: the contacts of hemisphere L lie to the right of those of R. Most likely "
+            "the table is mirrored (negate x) or in LPS (negate x and y)."
+        )
 
 
 def _named_rows(table: Table) -> dict[str, Row]:
     """Each row under its contact's canonical name."""
-    column = table.column("name", "label", "contact")
+    column = table.column(*_NAME_COLUMNS)
     uses = Counter(_names.canonical(row[column]) for row in table.rows)
     rows: dict[str, Row] = {}
     for row in table.rows:
@@ -111,8 +144,8 @@ def _named_rows(table: Table) -> dict[str, Row]:
     return rows
 
 
-def _sidecar_unit(path: Path) -> str | None:
-    """The unit in the nearest `coordsystem.json` whose BIDS entities the table's name shares."""
+def _coordinate_system(path: Path) -> tuple[Path, dict[str, str]]:
+    """The nearest `coordsystem.json` whose BIDS entities the table's name shares, and its text."""
     entities = set(path.stem.split("_"))
     sidecars = [
         sidecar
@@ -120,13 +153,26 @@ def _sidecar_unit(path: Path) -> str | None:
         if set(sidecar.stem.split("_")[:-1]) <= entities
     ]
     if not sidecars:
-        return None
+        return path, {}
     sidecar = max(sidecars, key=lambda found: found.name.count("_"))
     try:
-        fields = json.loads(read_text(sidecar))
-        unit = str(fields.get("iEEGCoordinateUnits") or fields.get("EEGCoordinateUnits") or "n/a")
+        fields = json.loads(read_text(sidecar)).items()
+        return sidecar, {key: str(value) for key, value in fields if value}
     except (json.JSONDecodeError, AttributeError):
         raise InputError(f"{sidecar}: expected a JSON object with iEEGCoordinateUnits.") from None
+
+
+def _template(path: Path, system: dict[str, str]) -> str | None:
+    """The standard space that the sidecar or the name's `space-` entity states, if any."""
+    stated = system.get("iEEGCoordinateSystem") or system.get("EEGCoordinateSystem", "")
+    description = system.get("iEEGCoordinateSystemDescription", "") if stated == "Other" else ""
+    spaces = re.findall(r"space-([^_]+)", path.stem)
+    found = _TEMPLATE.search(" ".join([stated, *spaces, description]))
+    return found[0] if found else None
+
+
+def _sidecar_unit(sidecar: Path, system: dict[str, str]) -> str | None:
+    unit = system.get("iEEGCoordinateUnits") or system.get("EEGCoordinateUnits", "n/a")
     unit = unit.strip().lower()
     if unit not in (*MM_PER_UNIT, "n/a"):
         raise InputError(f"{sidecar}: positions are in {unit!r}; expected mm, cm or m.")
@@ -134,31 +180,15 @@ def _sidecar_unit(path: Path) -> str | None:
 
 
 def _check_scale(path: Path, positions: np.ndarray, unit: str, min_spacing: float) -> None:
-    distinct = np.unique(positions, axis=0)
-    if len(distinct) < 2:
-        return
-    spacing = np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1])
-    extent = np.ptp(distinct, axis=0).max()
-    if spacing >= min_spacing and extent <= MAX_EXTENT:
+    apart, extent = spacing(positions), np.ptp(positions, axis=0).max()
+    if apart >= min_spacing and extent <= MAX_EXTENT:
         return
     scales = {other: mm / MM_PER_UNIT[unit] for other, mm in MM_PER_UNIT.items()}
-    fits = [u for u, s in scales.items() if spacing * s >= MIN_SPACING and extent * s <= MAX_EXTENT]
+    fits = [u for u, s in scales.items() if apart * s >= MIN_SPACING and extent * s <= MAX_EXTENT]
     likely = fits[0] if fits else "mm"
     raise InputError(
-        f"{path}: read in {unit}, neighbouring contacts are {spacing:.3g} mm apart and all span "
+        f"{path}: read in {unit}, neighbouring contacts are {apart:.3g} mm apart and all span "
         f"{extent:.3g} mm, which fits no implant. "
         + ("State" if fits else "Look for a mistyped position, or state")
         + f' the unit: unit="{likely}", or in a catalog {{path: {path.name}, unit: {likely}}}.'
     )
-
-
-def _surface_to_scanner(volume: xr.DataArray) -> np.ndarray:
-    """The affine from FreeSurfer's surface RAS, whose origin is the grid's centre, to the world."""
-    data, affine = grid(volume)
-    matrix = np.eye(4)
-    matrix[:3, 3] = apply_affine(affine, np.array(data.shape) / 2)
-    # FreeSurfer takes its own LIA grids as upright even when oblique; others it first reslices.
-    if aff2axcodes(affine) == ("L", "I", "A"):
-        left, inferior, anterior = (affine[:3, :3] / voxel_sizes(affine)).T
-        matrix[:3, :3] = np.column_stack([-left, anterior, -inferior])
-    return matrix

@@ -23,7 +23,17 @@ def sidecars(path: Path) -> list[Path]:
             found += brainvision_files(path)
     elif "electrodes" in path.name.lower() or ending in (".tsv", ".csv", ".txt"):
         found += [*event_sidecars(path), *sorted(path.parent.glob("*coordsystem.json"))]
+        found += channel_tables(path)
     return [file for file in dict.fromkeys(found) if file and file != path and file.exists()]
+
+
+def channel_tables(electrodes: Path) -> list[Path]:
+    """The BIDS `channels.tsv` files of the same subject and session, beside an electrodes table."""
+    if not (electrodes.name.startswith("sub-") and electrodes.stem.endswith("_electrodes")):
+        return []
+    session = {part for part in electrodes.stem.split("_") if part.startswith(("sub-", "ses-"))}
+    tables = sorted(electrodes.parent.glob("sub-*_channels.tsv"))
+    return [table for table in tables if session <= set(table.stem.split("_"))]
 
 
 def companion(path: Path, ending: str) -> Path | None:

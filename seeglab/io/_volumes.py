@@ -1,4 +1,4 @@
-"""NIfTI and MGZ images."""
+"""NIfTI, MGZ and DICOM images."""
 
 import itertools
 import logging
@@ -21,6 +21,7 @@ from nibabel.spatialimages import HeaderDataError
 from seeglab._errors import InputError, warn
 from seeglab._geometry import grid, make_volume
 from seeglab.io._files import PathLike, existing, replacing
+from seeglab.io._upright import upright
 
 NIFTI_ENDINGS = (".nii", ".nii.gz")
 MGH_ENDINGS = (".mgz", ".mgh")
@@ -37,14 +38,43 @@ _UNREADABLE = (
 )
 
 
-def read_volume(path: PathLike, *, frame: str | None = None) -> xr.DataArray:
-    """Read a NIfTI or MGZ image as a volume `(i, j, k)`, with its axes in the file's order.
+def read_volume(
+    path: PathLike, *, frame: str | None = None, series: int | str | None = None
+) -> xr.DataArray:
+    """Read a NIfTI or MGZ file, or a DICOM folder, as a volume `(i, j, k)` in the file's order.
 
     `attrs["affine"]` leads to scanner RAS in mm, and `attrs["frame"]` is `frame` or is derived
-    from the grid. Integers stay integers unless the header scales them; all else is float32,
-    with NaN set to the lowest value. No text from the header is kept.
+    from the grid. A tilted gantry's shear and uneven slices are resampled away. `series` is the
+    number of a DICOM series, needed where there are several. A DICOM CT is in HU. A file's integers
+    stay integers unless scaled or resampled; all else is float32, with NaN set to the lowest
+    value. No text from a header is kept.
     """
-    path = existing(path)
+    path = existing(path, folder_too=True)
+    data, affine = _read_dicom(path, series) if _is_dicom(path, series) else _read_file(path)
+    return make_volume(*upright(data, affine), frame)
+
+
+def _is_dicom(path: Path, series: int | str | None) -> bool:
+    if path.is_dir():
+        return True
+    if not path.name.lower().endswith((*NIFTI_ENDINGS, *MGH_ENDINGS, ".hdr", ".img")):
+        from seeglab.io._dicom_series import is_dicom
+
+        return is_dicom(path)
+    if series is not None:
+        raise InputError(f"{path}: `series` chooses within a DICOM folder, and this is none.")
+    return False
+
+
+def _read_dicom(path: Path, series: int | str | None) -> tuple[np.ndarray, np.ndarray]:
+    from seeglab.io._dicom import read_dicom
+
+    data, affine = read_dicom(path, series)
+    _check_affine(path, affine)
+    return data, affine
+
+
+def _read_file(path: Path) -> tuple[np.ndarray, np.ndarray]:
     image, affine = _open(path)
     stored = image.dataobj
     with _reading(path):
@@ -53,7 +83,7 @@ def read_volume(path: PathLike, *, frame: str | None = None) -> xr.DataArray:
         _check_length(path, image, len(raw))
         data: np.ndarray = np.ndarray(image.shape[:3], stored.dtype, raw, stored.offset, order="F")
     if data.dtype.kind != "f" and (stored.slope, stored.inter) == (1, 0):
-        return make_volume(data.astype(data.dtype.newbyteorder("=")), affine, frame)
+        return data.astype(data.dtype.newbyteorder("=")), affine
     with np.errstate(over="ignore", invalid="ignore"):
         data = data.astype(np.float32)
         data *= stored.slope
@@ -62,12 +92,15 @@ def read_volume(path: PathLike, *, frame: str | None = None) -> xr.DataArray:
     if not finite.any():
         raise InputError(f"{path}: no voxel holds a number.")
     data[~finite] = data.min(where=finite, initial=np.inf)
-    return make_volume(data, affine, frame)
+    return data, affine
 
 
-def check_volume(path: PathLike) -> None:
+def check_volume(path: PathLike, series: int | str | None = None) -> None:
     """Raise an `InputError` for a bad header or a damaged file, without keeping any voxels."""
-    path = existing(path)
+    path = existing(path, folder_too=True)
+    if _is_dicom(path, series):
+        _read_dicom(path, series)
+        return
     image, _ = _open(path)
     with _reading(path), ImageOpener(image.file_map["image"].filename) as stream:
         _check_length(path, image, sum(map(len, iter(lambda: stream.read(_CHUNK), b""))))
@@ -114,8 +147,8 @@ def _reading(path: Path) -> Iterator[None]:
         raise
     except _UNREADABLE:
         raise InputError(
-            f"{path}: the file is truncated or damaged, or is no NIfTI (.nii, .nii.gz) or "
-            "FreeSurfer (.mgz) image; copy or export it again."
+            f"{path}: the file is truncated or damaged, or is no NIfTI (.nii, .nii.gz), "
+            "FreeSurfer (.mgz) or DICOM image; copy or export it again."
         ) from None
     finally:
         log.disabled = was_disabled
@@ -127,8 +160,8 @@ def _open(path: Path) -> tuple[Any, np.ndarray]:
         image: Any = nib.load(path)
         if not isinstance(image, nib.Nifti1Pair | nib.MGHImage):
             raise InputError(
-                f"{path}: only NIfTI and MGZ images are read; convert it with a tool that keeps "
-                "left and right."
+                f"{path}: only NIfTI, MGZ and DICOM images are read; convert it with a tool that "
+                "keeps left and right."
             )
         shape = [int(n) for n in image.shape]
         size = " x ".join(map(str, shape))
@@ -139,6 +172,11 @@ def _open(path: Path) -> tuple[Any, np.ndarray]:
         if image.get_data_dtype().kind not in "iuf":
             raise InputError(f"{path}: its voxels are colours or complex; expected grey values.")
         affine = image.affine if isinstance(image, nib.MGHImage) else _nifti_affine(path, image)
+    _check_affine(path, affine)
+    return image, affine
+
+
+def _check_affine(path: Path, affine: np.ndarray) -> None:
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{path}: the header's voxel-to-world matrix is not valid.")
     sizes = voxel_sizes(affine)
@@ -147,7 +185,6 @@ def _open(path: Path) -> tuple[Any, np.ndarray]:
             f"{path}: the header gives voxels of {' x '.join(f'{s:.3g}' for s in sizes)} mm; "
             "correct its spatial unit or voxel size."
         )
-    return image, affine
 
 
 def _nifti_affine(path: Path, image: Any) -> np.ndarray:

@@ -3,12 +3,17 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import seeglab
 from seeglab._errors import InputError, suggestion
 from seeglab.io._catalog import Catalog, Keywords
+from seeglab.io._corrections import Corrections
 from seeglab.io._files import existing
 from seeglab.study import _inputs
+from seeglab.study._settings import patient_settings
+
+_CORRECTIONS = ("bad_contacts", "registration", "shaft_edits")
 
 
 def check_files(catalog: Catalog, name: str) -> None:
@@ -19,14 +24,16 @@ def check_files(catalog: Catalog, name: str) -> None:
 
 
 def check_patient(catalog: Catalog, name: str) -> list[str]:
-    """Open every input and read the settings; returns one message for each problem."""
+    """Open every input, setting and correction; returns one message for each problem."""
     from seeglab.io._volumes import check_volume
 
     patient = catalog.patients[name]
     images = (patient.mri, patient.ct, patient.tissues, patient.aseg)
     checks: list[Callable[[], object]] = [
-        *(partial(_check_keywords, catalog, *item) for item in catalog.settings(name).items()),
-        *(partial(check_volume, image.path) for image in images if image),
+        *(partial(_check_keywords, catalog.path, *item) for item in catalog.settings(name).items()),
+        partial(_check_saved_settings, catalog, name),
+        *(partial(getattr, Corrections(catalog, name), kind) for kind in _CORRECTIONS),
+        *(partial(check_volume, image.path, image.series) for image in images if image),
         *(partial(_inputs.recording, source) for source in patient.recordings),
         partial(_inputs.planted, patient),
     ]
@@ -34,6 +41,8 @@ def check_patient(catalog: Catalog, name: str) -> list[str]:
         checks.append(partial(seeglab.read_plan, patient.plan.path))
     if patient.electrodes:
         checks.append(partial(_inputs.electrodes, patient))
+    if patient.electrode_models:
+        checks.append(partial(seeglab.read_electrode_models, patient.electrode_models.path))
     if patient.events:
         checks.append(partial(_inputs.stimulations, patient))
     problems = []
@@ -45,7 +54,14 @@ def check_patient(catalog: Catalog, name: str) -> list[str]:
     return list(dict.fromkeys(problems))
 
 
-def _check_keywords(catalog: Catalog, function: str, keywords: Keywords) -> None:
+def _check_saved_settings(catalog: Catalog, name: str) -> None:
+    corrections = Corrections(catalog, name)
+    for function, keywords in corrections.settings.items():
+        _check_keywords(corrections.folder / "settings.yaml", function, keywords)
+    patient_settings(catalog, name)
+
+
+def _check_keywords(path: Path, function: str, keywords: Keywords) -> None:
     if not keywords:
         return
     parameters = inspect.signature(getattr(seeglab, function)).parameters.values()
@@ -55,4 +71,4 @@ def _check_keywords(catalog: Catalog, function: str, keywords: Keywords) -> None
     for key in keywords:
         if key not in known:
             hint = suggestion(key, known) if known else "It has no settings."
-            raise InputError(f"{catalog.path}: settings.{function}.{key}: unknown key. {hint}")
+            raise InputError(f"{path}: settings.{function}.{key}: unknown key. {hint}")

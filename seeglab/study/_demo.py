@@ -11,7 +11,7 @@ from seeglab._data import AXES
 from seeglab._errors import InputError
 from seeglab._progress import track
 from seeglab.io._edf import write_edf
-from seeglab.io._electrodes import write_electrodes
+from seeglab.io._electrode_export import write_electrodes
 from seeglab.io._files import PathLike, replacing
 from seeglab.io._tables import write_table
 from seeglab.io._volumes import write_volume

@@ -7,24 +7,27 @@ from typing import Any
 import xarray as xr
 
 from seeglab._data import STIMULATION_COORDS
-from seeglab.io._electrodes import write_electrodes
+from seeglab.io._electrode_export import write_electrodes
 from seeglab.io._files import remove
 from seeglab.io._tables import write_table
 from seeglab.io._volumes import write_volume
 from seeglab.study._open import PatientResults
 
 REPORT, FIGURES = "report.html", "figures"
+COORDINATES = "coordsystem.json"  # written along with electrodes.tsv
 
 
 def export(patient: PatientResults, state: str) -> None:
     """Write the files anew if `state`, the digest of all results, has changed or one is missing."""
     store = patient._store
     wanted = {name: row for name, row in _FILES.items() if not patient.why_missing(row[0])}
-    present = all((store.folder / name).exists() for name in (*wanted, REPORT, FIGURES))
+    beside = [COORDINATES] if "electrodes.tsv" in wanted else []
+    present = all((store.folder / name).exists() for name in (*wanted, *beside, REPORT, FIGURES))
     if store.exported == state and present:
         return
     from seeglab.study._report import write_report
 
+    remove(store.folder / COORDINATES)
     for name, (result, write) in _FILES.items():
         if name in wanted:
             write(getattr(patient, result), store.folder / name)
@@ -57,6 +60,7 @@ def _write_volts(volts: xr.DataArray, path: Path) -> None:
 
 _FILES: dict[str, tuple[str, Callable[[Any, Path], None]]] = {
     "electrodes.tsv": ("contacts", write_electrodes),
+    "electrodes.mrk.json": ("contacts", write_electrodes),
     "tissues.nii.gz": ("tissues", write_volume),
     "conductivity.tsv": ("fit", _write_conductivity),
     "stimulations.tsv": ("measured", _write_stimulations),

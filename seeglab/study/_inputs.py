@@ -1,11 +1,13 @@
 """A patient's inputs, read as the catalog describes them."""
 
+from functools import partial
 from pathlib import Path
 
 import xarray as xr
 
 import seeglab
 from seeglab._errors import InputError
+from seeglab._placement import check_placement
 from seeglab.io._catalog import Image, Patient, Recording, Source
 
 
@@ -57,6 +59,7 @@ def electrode_image(patient: Patient) -> Image | None:
 
 
 def electrodes(patient: Patient) -> xr.DataArray:
+    """The ready-made contacts, once they are seen to lie in the head."""
     source, image = patient.electrodes, electrode_image(patient)
     assert source is not None
     if image is None and source.frame != "mri":
@@ -66,9 +69,19 @@ def electrodes(patient: Patient) -> xr.DataArray:
     if source.frame == "surface_ras":
         # The origin of surface RAS is the centre of FreeSurfer's own grid, which an aseg is on.
         conformed = world if patient.aseg is None else in_mri_world(patient, patient.aseg)
-        return seeglab.read_electrodes(source.path, unit=source.unit, surface_ras=conformed)
-    frame = None if world is None else world.attrs["frame"]
-    return seeglab.read_electrodes(source.path, unit=source.unit, frame=frame)
+        contacts = seeglab.read_electrodes(source.path, unit=source.unit, surface_ras=conformed)
+    else:
+        frame = None if world is None else world.attrs["frame"]
+        contacts = seeglab.read_electrodes(source.path, unit=source.unit, frame=frame)
+    if world is not None:
+        if image is patient.tissues or image is patient.aseg:
+            world = world.assign_attrs(labels={})
+        ct = partial(volume, patient.ct) if patient.ct and image is not patient.ct else None
+        try:
+            check_placement(contacts, world, ct=ct)
+        except InputError as error:
+            raise InputError(f"{source.path}: {error}") from None
+    return contacts
 
 
 def planted(patient: Patient) -> dict[str, float] | None:

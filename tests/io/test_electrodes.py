@@ -1,3 +1,5 @@
+import json
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from seeglab import InputError, SeeglabWarning, read_electrodes, read_plan, read_volume
 from seeglab._data import make_contacts
 from seeglab._geometry import make_volume, sample
-from seeglab.io._electrodes import write_electrodes
+from seeglab.io._electrode_export import write_electrodes
 
 POSITIONS = np.array([[10.5 + 3.5 * n, -20.25, 31.0] for n in range(8)])
 PLAN = "shaft,contacts,target_x,target_y,target_z,entry_x,entry_y,entry_z\n"
@@ -116,3 +118,46 @@ def test_bad_plans_name_the_cause(tmp_path, rows, why):
     (tmp_path / "plan.csv").write_text(PLAN + rows)
     with pytest.raises(InputError, match=why):
         read_plan(tmp_path / "plan.csv")
+
+
+def test_bids_and_slicer_exports_state_their_coordinates(tmp_path):
+    contacts = make_contacts(["A1", "A2", "B1"], POSITIONS[:3]).assign_coords(
+        confidence=("contact", [0.9, 0.5, 1]), label=("contact", ["Left-Amygdala", "", ""])
+    )
+    write_electrodes(contacts, tmp_path / "sub-1_electrodes.tsv")
+    system = json.loads((tmp_path / "sub-1_coordsystem.json").read_text())
+    assert (system["iEEGCoordinateSystem"], system["iEEGCoordinateUnits"]) == ("ScanRAS", "mm")
+    assert "\t0.9\tLeft-Amygdala\n" in (tmp_path / "sub-1_electrodes.tsv").read_text()
+    write_electrodes(contacts, tmp_path / "a.mrk.json")
+    a, b = json.loads((tmp_path / "a.mrk.json").read_text())["markups"]
+    assert (a["name"], b["name"], a["coordinateSystem"]) == ("A", "B", "LPS")
+    assert a["controlPoints"][1]["label"] == "A2"
+    assert a["controlPoints"][1]["position"] == [-14.0, 20.25, 31.0]
+    with pytest.raises(InputError, match="must end in"):
+        write_electrodes(contacts, tmp_path / "a.fcsv")
+
+
+def test_a_template_space_survives_reading_and_writing(tmp_path):
+    assert "template" not in read_electrodes(table(tmp_path)).parameters
+    path = table(tmp_path, name="sub-1_space-MNI305_electrodes.tsv")
+    write_electrodes(read_electrodes(path), tmp_path / "out/electrodes.tsv")
+    assert read_electrodes(tmp_path / "out/electrodes.tsv").parameters["template"] == "MNI305"
+
+
+def test_kinds_come_from_the_channels_table(tmp_path):
+    (tmp_path / "sub-1_task-a_channels.tsv").write_text("name\ttype\nA'1\tECOG\nA'2\tEEG")
+    assert read_electrodes(table(tmp_path)).kind.values[:3].tolist() == ["grid", "depth", "depth"]
+
+
+def test_berlins_strip_is_no_depth_electrode(shared):
+    (path,) = (shared / "data/bids/berlin").rglob("*electrodes.tsv")
+    with pytest.warns(SeeglabWarning, match="MOV_RIGHT"):
+        contacts = read_electrodes(path)
+    assert contacts.kind.values.tolist() == ["depth"] * 3 + ["grid"] * 6
+    assert contacts.parameters["template"] == "mni"
+
+
+def test_hemispheres_give_a_mirror_away(tmp_path):
+    (tmp_path / "e.csv").write_text("name,x,y,z,hemisphere\nA1,30,0,0,L\nB1,-30,0,0,R")
+    with pytest.warns(SeeglabWarning, match="mirrored"):
+        read_electrodes(tmp_path / "e.csv")

@@ -38,10 +38,17 @@ def test_itk_finds_a_written_voxel_in_the_same_place(tmp_path):
     assert np.multiply(lps, [-1, -1, 1]) == pytest.approx(apply_affine(AFFINE, [3, 4, 5]), abs=1e-4)
 
 
-def test_a_sheared_grid_is_kept(tmp_path):
+@pytest.mark.parametrize("labels", [False, True])
+def test_a_sheared_grid_comes_back_upright_in_the_same_world(tmp_path, labels):
     sheared = from_matvec(np.array([[1, 0, 0], [0, 1, 0.6], [0, 0, 2]]))
-    write_volume(make_volume(DATA, sheared), tmp_path / "a.nii")
-    np.testing.assert_allclose(read_volume(tmp_path / "a.nii").affine, sheared, atol=1e-6)
+    y = apply_affine(sheared, np.moveaxis(np.indices((20, 20, 10)), 0, -1))[..., 1]
+    data = np.where(y > 12, 41, 0).astype(np.uint8) if labels else y
+    write_volume(make_volume(data, sheared), tmp_path / "a.nii")
+    volume = read_volume(tmp_path / "a.nii")
+    np.testing.assert_allclose(volume.affine[:3, :3], np.diag([1, 1, 2]), atol=1e-6)
+    found = sample(volume, [[5, 11, 6], [5, 13, 14]])
+    np.testing.assert_allclose(found, [0, 41] if labels else [11, 13], atol=1e-4)
+    assert not labels or np.unique(volume).tolist() == [0, 41]
 
 
 def test_the_order_of_axes_changes_neither_world_nor_frame(tmp_path):

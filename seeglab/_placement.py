@@ -1,0 +1,141 @@
+"""Whether contacts lie in a head, and if not, which mistake would explain it."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import xarray as xr
+from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.orientations import aff2axcodes
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from seeglab._data import one_patient
+from seeglab._errors import InputError, listed, warn
+from seeglab._geometry import grid
+
+MIN_SPACING = 1.2  # mm; clinical contacts are 2 mm apart or more, and a 10 mm grid in cm reads 1
+MAX_SPACING = 15.0  # mm; grids, the widest, have 10
+MICRO_SPACING = 0.05  # mm; finer than any micro-grid
+
+COARSE = 3.0  # mm; the voxels of the head's outline
+REACH = 6.0  # mm from that outline; a grid lies on the brain, and an outline is two voxels unsure
+CT_AIR, CT_TISSUE = -900.0, -300.0  # HU; only a CT goes below the first
+MRI_TISSUE = 0.1  # of the brightest tissue; the background's noise is a few hundredths
+WELL_PLACED = 0.9  # share inside; a shaft's outer contacts may well miss a skull-stripped brain
+MISPLACED = 0.5  # share inside below which no implant is plausible
+EXPLAINED = 0.2  # share that undoing a mistake must bring inside, for that to be proof
+MIN_CONTACTS = 5  # fewer fit almost any explanation
+
+Inside = Callable[[np.ndarray], np.ndarray]
+
+
+def check_placement(
+    contacts: xr.DataArray, volume: xr.DataArray, *, ct: Callable[[], xr.DataArray] | None = None
+) -> None:
+    """Raise or warn, with the likely cause, if contacts miss the head in an image or in labels.
+
+    `ct` reads a CT in whose world they might be instead. Scalp electrodes are not judged.
+    """
+    contacts = one_patient(contacts).transpose("contact", "axis")
+    if template := contacts.attrs.get("parameters", {}).get("template"):
+        warn(
+            f"The contacts are in the template space {template}. Unless the images are that "
+            "template too, they are millimetres off, and so is whatever is fitted with them."
+        )
+    judged = np.isfinite(contacts.values).all(axis=1)
+    if "kind" in contacts.coords:
+        judged &= contacts["kind"].values != "scalp"
+    positions, names = contacts.values[judged], contacts["contact"].values[judged]
+    if len(positions) < MIN_CONTACTS:
+        return
+    _check_crowding(positions, stated="unit" in contacts.attrs.get("parameters", {}))
+    inside = _head(volume)
+    found = inside(positions)
+    if found.mean() >= WELL_PLACED:
+        return
+    shares = {why: inside(moved).mean() for why, moved in _mistakes(contacts, positions, volume)}
+    if ct is not None:
+        why = "they are in the CT's world (`frame: ct` in a catalog)"
+        shares[why] = _head(ct())(positions).mean()
+    best = max(shares.values())
+    problem = f"Only {found.sum()} of {len(found)} contacts lie in the head"
+    if best >= WELL_PLACED and best > found.mean() + 1 - WELL_PLACED:
+        likely = [why for why, share in shares.items() if share >= max(WELL_PLACED, best - 0.02)]
+        cause = f"Most likely {'; or '.join(likely)}. Read so, {best:.0%} are inside."
+    else:
+        best = 0
+        cause = (
+            "No change of unit, surface RAS, voxel indices or mirror explains it; they may be in "
+            "the frame of another image, or the image may not cover them."
+        )
+    message = f"{problem}; outside are {listed(names[~found], most=4)}. {cause}"
+    if found.mean() < MISPLACED or best - found.mean() >= EXPLAINED:
+        raise InputError(message)
+    warn(message)
+
+
+def spacing(positions: np.ndarray) -> float:
+    """The median mm from a contact to its nearest neighbour; infinite if it has none."""
+    distinct = np.unique(positions, axis=0)
+    return float(np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1]))
+
+
+def surface_to_scanner(volume: xr.DataArray) -> np.ndarray:
+    """The affine from FreeSurfer's surface RAS, whose origin is the grid's centre, to the world."""
+    data, affine = grid(volume)
+    matrix = np.eye(4)
+    matrix[:3, 3] = apply_affine(affine, np.array(data.shape) / 2)
+    # FreeSurfer takes its own LIA grids as upright even when oblique; others it first reslices.
+    if aff2axcodes(affine) == ("L", "I", "A"):
+        left, inferior, anterior = (affine[:3, :3] / voxel_sizes(affine)).T
+        matrix[:3, :3] = np.column_stack([-left, anterior, -inferior])
+    return matrix
+
+
+def _check_crowding(positions: np.ndarray, stated: bool) -> None:
+    """Metres or cm taken for mm huddle round the origin, which is often inside the head."""
+    apart = spacing(positions)
+    problem = f"Neighbouring contacts are {apart:.2g} mm apart. Most likely their unit is"
+    if apart < MICRO_SPACING:
+        raise InputError(f"{problem} m; expected mm.")
+    if apart < MIN_SPACING and not stated:
+        warn(f"{problem} cm; expected mm.")
+
+
+def _mistakes(
+    contacts: xr.DataArray, positions: np.ndarray, volume: xr.DataArray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each common mistake, the commonest first, with the positions once it is undone."""
+    surface = surface_to_scanner(volume)
+    if contacts.attrs.get("parameters", {}).get("surface_ras"):
+        positions = apply_affine(np.linalg.inv(surface), positions)
+        yield "they are in scanner RAS, not surface RAS (drop `surface_ras`)", positions
+    else:
+        yield (
+            "they are in FreeSurfer's surface RAS (`frame: surface_ras` in a catalog, or "
+            "`surface_ras=` in read_electrodes)",
+            apply_affine(surface, positions),
+        )
+    if positions.min() >= 0:
+        yield "they are voxel indices, not mm", apply_affine(grid(volume)[1], positions)
+    yield "they are in LPS, as DICOM and Slicer write (negate x and y)", positions * [-1, -1, 1]
+    yield "left and right are mirrored (negate x)", positions * [-1, 1, 1]
+    apart = spacing(positions)
+    for scale, size in ((10, "10 times too small, as cm are"), (0.1, "10 times too large")):
+        if MIN_SPACING <= apart * scale <= MAX_SPACING and not MIN_SPACING <= apart <= MAX_SPACING:
+            yield f"their unit is wrong: the numbers are {size}", positions * scale
+
+
+def _head(volume: xr.DataArray) -> Inside:
+    """A test of which points lie in or near whatever the volume shows."""
+    data, affine = grid(volume)
+    strides = np.maximum(1, np.rint(COARSE / voxel_sizes(affine))).astype(int)
+    data, affine = data[:: strides[0], :: strides[1], :: strides[2]], affine * [*strides, 1]
+    if data.min() < CT_AIR:
+        solid = data > CT_TISSUE
+    elif "labels" in volume.attrs or data.max() <= 0:
+        solid = data > 0
+    else:
+        solid = data > MRI_TISSUE * np.percentile(data[data > 0], 95)
+    tree = KDTree(apply_affine(affine, np.argwhere(ndimage.binary_fill_holes(solid))))
+    return lambda points: tree.query(points, distance_upper_bound=REACH)[0] <= REACH
