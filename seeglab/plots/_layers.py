@@ -98,14 +98,16 @@ def bone(ct: xr.DataArray, ct_to_mri: Transform | None = None, opacity: float = 
     return Layer(paint, back.source, {"CT bone": _style.BONE}, _hounsfield(ct, back))
 
 
-def checkerboard(ct: xr.DataArray, ct_to_mri: Transform | None = None) -> Layer:
-    """A CT in every other square, so that an edge that is out of place breaks at their borders."""
+def checkerboard(
+    ct: xr.DataArray, ct_to_mri: Transform | None = None, *, whole: bool = False
+) -> Layer:
+    """A CT in every other square, so that a misplaced edge breaks; or in the `whole` slice."""
     back = _back(ct, ct_to_mri)
     limits, warm = grey_range(ct), (1 + np.array(to_rgb(_style.BONE))) / 2
 
     def paint(rgb: np.ndarray, points: np.ndarray) -> None:
         rows, columns = (np.arange(n) * SQUARES // n for n in rgb.shape[:2])
-        odd = (rows[:, None] + columns) % 2 == 1
+        odd = ((rows[:, None] + columns) % 2 == 1) | whole
         rgb[odd] = _shades(ct, back.apply(points[odd]), *limits) * warm
 
     return Layer(paint, back.source, {"CT": to_hex(tuple(warm))}, _hounsfield(ct, back))

@@ -13,6 +13,7 @@ from scipy import ndimage
 from seeglab import _names
 from seeglab._data import one_patient
 from seeglab._geometry import grid, voxel_size
+from seeglab._tissues import GREY, WHITE
 from seeglab.plots import _planes, _style
 from seeglab.plots._contacts import shaft_ends
 from seeglab.plots._select import on_contacts
@@ -39,9 +40,14 @@ class Scene:
 
 def brain_surface(tissues: xr.DataArray) -> pv.PolyData:
     """The outer surface of the grey and white matter, in mm. It holds no scalp, and so no face."""
-    size = voxel_size(tissues)
+    return outer_surface(tissues, (GREY, WHITE))
+
+
+def outer_surface(tissues: xr.DataArray, within: Sequence[int]) -> pv.PolyData:
+    """The smoothed surface around the tissues labelled `within`, in mm."""
+    size, mask = voxel_size(tissues), np.isin(grid(tissues)[0], within)
     steps = np.maximum(np.round(SURFACE_STEP / size), 1).astype(int)
-    blurred = ndimage.gaussian_filter(_planes.brain_mask(tissues).astype("f4"), SMOOTHING / size)
+    blurred = ndimage.gaussian_filter(mask.astype("f4"), SMOOTHING / size)
     coarse = np.pad(blurred[:: steps[0], :: steps[1], :: steps[2]], 1)
     image = pv.ImageData(dimensions=coarse.shape, spacing=steps, origin=-steps)
     surface = image.contour([0.5], coarse.ravel(order="F"), method="flying_edges")

@@ -28,6 +28,7 @@ def lab(catalog: PathLike, port: int | None = None) -> None:
     folder = _prepare(catalog).parent
     port = _free(port, LAB_PORT)
     copy_notebooks(folder)
+    _add_our_files("JUPYTER_CONFIG_PATH")  # they answer the question about Jupyter's news
     options = {
         "ServerApp.ip": HOST,
         "ServerApp.port": port,
@@ -52,8 +53,7 @@ def serve(catalog: PathLike, port: int | None = None) -> None:
 
     _prepare(catalog)
     port = _free(port, APP_PORT)
-    paths = [str(_HERE / "_jupyter"), os.environ.get("JUPYTER_PATH")]
-    os.environ["JUPYTER_PATH"] = os.pathsep.join(filter(None, paths))
+    _add_our_files("JUPYTER_PATH")
     config = Config()
     config.Voila.update(ip=HOST, port=port, port_retries=0, auto_token=True, open_browser=False)
     config.VoilaConfiguration.update(
@@ -95,6 +95,11 @@ def _prepare(catalog: PathLike) -> Path:
     os.environ["JUPYTER_PREFER_ENV_PATH"] = "1"
     os.environ["JUPYTER_TOKEN"] = os.environ.get("JUPYTER_TOKEN") or secrets.token_hex(24)
     return path
+
+
+def _add_our_files(variable: str) -> None:
+    paths = [str(_HERE / "_jupyter"), os.environ.get(variable)]
+    os.environ[variable] = os.pathsep.join(filter(None, paths))
 
 
 def _free(port: int | None, usual: int) -> int:

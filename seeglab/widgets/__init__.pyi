@@ -1,2 +1,5 @@
+from ._localization import localization as localization
 from ._overview import overview as overview
+from ._registration import registration as registration
+from ._segmentation import segmentation as segmentation
 from ._separation import separation as separation

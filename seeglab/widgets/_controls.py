@@ -23,6 +23,15 @@ def button(label: str, action: Callable[[], None]) -> widgets.Button:
     return made
 
 
+def slider(
+    label: str, low: float, high: float, step: float, value: float = 0.0, readout: bool = True
+) -> widgets.FloatSlider:
+    """A labelled slider that speaks when it is let go. Its number can be typed over."""
+    made = widgets.FloatSlider(value, min=low, max=high, step=step, description=label)
+    made.continuous_update, made.readout, made.readout_format = False, readout, ".1f"
+    return made.add_class("seeglab-slider")
+
+
 def refill(choice: widgets.Dropdown, options: Sequence[str], default: str | None = None) -> None:
     """Offer `options`, keeping the value if it is among them."""
     old = choice.value

@@ -9,6 +9,12 @@ from seeglab.widgets._page import Missing, Page, Panel, Text, guard, show
 from seeglab.widgets._pickers import patient_picker
 
 
+def stage_warnings(patient: Any, stage: str) -> list[str]:
+    """What a stage warned of in the last run."""
+    entry = patient._store.entries.get(stage)
+    return [] if entry is None else list(entry.warnings)
+
+
 class PatientPage(Page):
     """Has a patient picker, and shows `panels` and `between` once `open_patient` has filled them.
 

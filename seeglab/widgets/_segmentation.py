@@ -1,0 +1,92 @@
+"""One page for judging a patient's tissues."""
+
+from typing import Any
+
+import ipywidgets as widgets
+
+from seeglab._errors import InputError
+from seeglab.imaging._plausibility import RANGES
+from seeglab.imaging._volumetry import tissue_volumes
+from seeglab.plots import _layers
+from seeglab.plots._scene import Scene
+from seeglab.plots._surfaces import SURFACES, tissue_scene
+from seeglab.widgets._controls import Switches, Table, picker, slider
+from seeglab.widgets._page import Panel, show
+from seeglab.widgets._panels import needed
+from seeglab.widgets._patient_page import PatientPage, stage_warnings
+from seeglab.widgets._planes import Planes
+from seeglab.widgets._viewer import Viewer
+
+
+def segmentation(study: Any) -> widgets.Widget:
+    """A page that shows each patient's tissues over the MRI, in three linked planes.
+
+    It has their volumes, the checks behind their score, and the inner surfaces in 3-D.
+    `study` comes from `open_study`; only its stored results are read.
+    """
+    return SegmentationPage(study)
+
+
+class SegmentationPage(PatientPage):
+    """Holds which tissues are hidden, and the surfaces built so far."""
+
+    def __init__(self, study: Any) -> None:
+        self.planes, self.viewer = Planes(), Viewer()
+        self.volumes, self.checks = Table(), Table()
+        self.hidden = Switches(lambda *_: self.act(self._draw_tints))
+        self.opacity = slider("Opacity", 0, 1, 0.05, value=0.4, readout=False)
+        self.surface = picker("Surface", list(SURFACES))
+        self._scenes: dict[str, Scene] = {}
+        self.slices = Panel("slices", "Tissues", [self.planes], [self.hidden, self.opacity])
+        self.figures = Panel("figures", "Volumes and checks", [self.volumes, self.checks])
+        self.surfaces = Panel("surfaces", "In 3-D", [self.viewer], [self.surface])
+        super().__init__(study, "Segmentation", [self.slices, self.figures, self.surfaces])
+        self.follow(self._draw_tints, self.opacity)
+        self.follow(self._draw_surface, self.surface)
+        self.choose_patient()
+
+    def open_patient(self) -> None:
+        tissues = needed(self.patient, "tissues")
+        warnings = stage_warnings(self.patient, "tissues")
+        volumes = tissue_volumes(tissues)
+        self.hidden.offer(dict.fromkeys(volumes, False))
+        try:
+            mri = self.patient.mri
+        except InputError as error:  # the labels are stored, and outlive the file they came from
+            mri, warnings = None, [*warnings, str(error)]
+        self.warning.say(" ".join(warnings))
+        show(self.opacity, mri is not None)
+        self._alone = mri is None
+        self.planes.set_volume(tissues if mri is None else mri, self._tints())
+        self.slices.caption.say("Click a name to hide it.")
+        self.volumes.fill(["Tissue", "mL"], [[name, f"{ml:.0f}"] for name, ml in volumes.items()])
+        rows = [_verdict(*check) for check in tissues.attrs.get("checks", {}).items()]
+        self.checks.fill(["Check", "Found", "Expected", ""], rows)
+        score = tissues.attrs.get("score")
+        unscored = "Ready-made labels have no score."
+        self.figures.caption.say(unscored if score is None else f"Score {score:.2f} of 1.")
+        self._scenes = {}
+        self._draw_surface()
+
+    def _tints(self) -> _layers.Layer:
+        shown = [name for name, switch in self.hidden.buttons.items() if not switch.value]
+        opacity = 1 if self._alone else self.opacity.value
+        return _layers.tissue_tints(self.patient.tissues, opacity, shown)
+
+    def _draw_tints(self) -> None:
+        self.planes.set_overlay(self._tints())
+
+    def _draw_surface(self) -> None:
+        with self.surfaces.drawing():
+            name = self.surface.value
+            if name not in self._scenes:
+                self._scenes[name] = tissue_scene(self.patient.tissues, name)
+            self.viewer.set_scene(self._scenes[name])
+
+
+def _verdict(check: str, value: float) -> list[str]:
+    if check not in RANGES:
+        return [check, f"{value:.4g}", "", ""]
+    low, high, cause = RANGES[check]
+    verdict = "✓" if low <= value <= high else f"✗ {cause}"
+    return [check, f"{value:.4g}", f"{low:g} to {high:g}", verdict]
