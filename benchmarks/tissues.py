@@ -14,7 +14,7 @@ from scipy.cluster.vq import kmeans
 from scipy.spatial.transform import Rotation
 
 import seeglab
-from seeglab._geometry import grid, make_volume
+from seeglab._geometry import grid, make_volume, resample
 from seeglab._tissues import CSF, GREY, SCALP, SKULL, WHITE
 from seeglab.imaging._labels import ASEG
 from seeglab.simulate._anatomy import simulate_head
@@ -43,12 +43,63 @@ def spoilt(mri: xr.DataArray) -> xr.DataArray:
     return make_volume(np.hypot(shaded + noise[0], noise[1]).astype(np.float32), turn @ affine)
 
 
-def row(name: str, truth: xr.DataArray, *inputs: object) -> list[str]:
+def fine(mri: xr.DataArray) -> xr.DataArray:
+    """The T1 in sagittal slices of 0.7 mm, its lowest slice drawn out into 100 mm of neck."""
+    data, affine = grid(mri)
+    longer = np.pad(data, [(0, 0), (0, 0), (100, 0)], mode="edge")
+    source = make_volume(longer, affine @ nib.affines.from_matvec(np.eye(3), [0, 0, -100]), "mri")
+    shape = (np.array(longer.shape) / 0.7).astype(int)
+    like = make_volume(np.zeros(shape, bool), grid(source)[1] @ np.diag([0.7, 0.7, 0.7, 1]), "mri")
+    data, affine = grid(resample(source, like)[:, ::-1, ::-1])
+    return make_volume(data.transpose(1, 2, 0), affine[:, [1, 2, 0, 3]], mri.attrs["frame"])
+
+
+def thick(mri: xr.DataArray) -> xr.DataArray:
+    """The T1 in axial slices of 3 mm."""
+    return mri.copy(data=ndimage.uniform_filter1d(mri.values, 3, 2, np.float32))[:, :, 1::3]
+
+
+def awkward(ct: xr.DataArray) -> xr.DataArray:
+    """The CT from a gantry tilted 20°, its lower half padded with air, stored as HU + 1024."""
+    data, affine = grid(ct[::2, ::2, ::2])
+    shear = np.eye(4)
+    shear[2, 1] = np.tan(np.radians(20)) * np.divide(*nib.affines.voxel_sizes(affine)[1:])
+    shear[2, 3] = -shear[2, 1] * data.shape[1] / 2
+    like = make_volume(data, affine @ shear, ct.attrs["frame"])
+    tilted = resample(ct, like, outside=-1024)
+    tilted[:, :, : data.shape[2] // 2] = -1024
+    return tilted.copy(data=tilted.values + 1024)
+
+
+def leaks(tissues: xr.DataArray) -> str:
+    """mL of scalp that a flood from the brain reaches; then with the foramen magnum plugged.
+
+    The flood passes corners. The plug is a 20 mm ball where the cavity's lowest 5 mm lie.
+    """
+    labels, affine = grid(tissues)
+    points = nib.affines.apply_affine(affine, np.argwhere(labels >= CSF)[::10])
+    lowest = points[points[:, 2] < points[:, 2].min() + 5].mean(axis=0)
+    free, scalp = labels != SKULL, labels == SCALP
+    plugged = free.copy()
+    near = np.linalg.norm(nib.affines.apply_affine(affine, np.argwhere(scalp)) - lowest, axis=1)
+    plugged[scalp] = near > 20
+    reached = []
+    for space in free, plugged:
+        pieces = ndimage.label(space, np.ones((3, 3, 3)))[0]
+        wet = pieces == np.bincount(pieces[labels == WHITE]).argmax()
+        reached.append((wet & scalp).sum() * abs(np.linalg.det(affine)) / 1000)
+    return "{:.0f} / {:.0f}".format(*reached)
+
+
+def row(name: str, truth: xr.DataArray, *inputs: object, regrid: bool = False) -> list[str]:
     result, _, cpu = timed(seeglab.segment, *inputs)
+    if regrid:
+        result = resample(result, truth, seeglab.Transform(np.eye(4)), order=0)
     ours, true = result.values, truth.values
     overlaps = [dice(ours == t, true == t) for t in (SCALP, SKULL, CSF, GREY, WHITE)]
     bias = [f"{(ours == t).sum() / (true == t).sum() - 1:+.0%}" for t in (CSF, GREY, WHITE)]
-    return [name, *overlaps, " / ".join(bias), f"{result.attrs['score']:.2f}", f"{cpu:.0f}"]
+    score = f"{result.attrs['score']:.2f}"
+    return [name, *overlaps, " / ".join(bias), leaks(result), score, f"{cpu:.0f}"]
 
 
 def known_heads() -> Iterator[list[str]]:
@@ -56,12 +107,20 @@ def known_heads() -> Iterator[list[str]]:
     truth = seeglab.read_volume(DATA / "planted/truth/tissues.nii.gz")
     if wanted("t1"):
         yield row("Colin27 T1 (real)", truth, mri)
+    ct = seeglab.read_volume(DATA / "planted/ct.nii.gz")
+    matrix = seeglab.Transform(np.loadtxt(DATA / "planted/truth/ct_to_mri.txt"))
+    if wanted("awkward"):
+        yield row(
+            "with half the planted CT, sheared, as HU + 1024", truth, mri, awkward(ct), matrix
+        )
     if wanted("ct"):
-        ct = seeglab.read_volume(DATA / "planted/ct.nii.gz")
-        matrix = seeglab.Transform(np.loadtxt(DATA / "planted/truth/ct_to_mri.txt"))
         yield row("with the planted CT (simulated)", truth, mri, ct, matrix)
     if wanted("spoilt"):
         yield row("T1 with simulated shading, noise and tilt", truth, spoilt(mri))
+    if wanted("fine"):
+        yield row("T1 resampled: 0.7 mm, sagittal, long neck", truth, fine(mri), regrid=True)
+    if wanted("thick"):
+        yield row("T1 resampled: 3 mm slices", truth, thick(mri), regrid=True)
     if wanted("peer"):
         cavity = truth.values >= CSF
         values = mri.values[cavity].astype(float)
@@ -69,7 +128,14 @@ def known_heads() -> Iterator[list[str]]:
         ours, true = CSF + np.digitize(values, (means[1:] + means[:-1]) / 2), truth.values[cavity]
         overlaps = [dice(ours == t, true == t) for t in (CSF, GREY, WHITE)]
         bias = [f"{(ours == t).sum() / (true == t).sum() - 1:+.0%}" for t in (CSF, GREY, WHITE)]
-        yield ["peer: k-means, given the true cavity", "", "", *overlaps, " / ".join(bias), "", ""]
+        yield [
+            "peer: k-means, given the true cavity",
+            "",
+            "",
+            *overlaps,
+            " / ".join(bias),
+            *[""] * 3,
+        ]
     if wanted("demo"):
         mri, truth = simulate_head()
         yield row("demo T1 (simulated around the template)", truth, mri)
@@ -94,12 +160,23 @@ def patient() -> Iterator[list[str]]:
         voxels = nib.affines.apply_affine(to_voxels, vertices).T
         gap = np.median(ndimage.map_coordinates(away, voxels, order=1))
         yield [f"median mm from the watershed {name}", f"{gap:.1f}"]
+    yield ["flood, mL open / plugged", leaks(result)]
+    yield ["score", f"{result.attrs['score']:.2f}"]
+    yield ["CPU s", f"{cpu:.0f}"]
+
+
+def stripped() -> Iterator[list[str]]:
+    aseg = seeglab.read_volume(DATA / "mne_seeg/aseg.mgz").values
+    result, _, cpu = timed(seeglab.segment, seeglab.read_volume(DATA / "mne_seeg/brain.mgz"))
+    ours = result.values
+    yield ["brain, Dice", dice(ours >= GREY, np.isin(aseg, ASEG[GREY] + ASEG[WHITE]))]
+    yield ["all white, Dice", dice(ours == WHITE, np.isin(aseg, ASEG[WHITE]))]
     yield ["score", f"{result.attrs['score']:.2f}"]
     yield ["CPU s", f"{cpu:.0f}"]
 
 
 def unsuitable() -> Iterator[list[str]]:
-    for path in "ct_t2_pair/T2.nii.gz", "ct_t2_pair/ct.nii.gz", "mne_seeg/brain.mgz":
+    for path in "ct_t2_pair/T2.nii.gz", "ct_t2_pair/ct.nii.gz":
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", seeglab.SeeglabWarning)
@@ -111,9 +188,12 @@ def unsuitable() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     tissues = ["scalp", "skull", "csf", "grey", "white"]
-    table(["Dice", *tissues, "volume csf / grey / white", "score", "CPU s"], known_heads())
+    rest = ["volume csf / grey / white", "flood, mL open / plugged", "score", "CPU s"]
+    table(["Dice", *tissues, *rest], known_heads())
     if wanted("patient"):
         table(["mne_ecog (real), against FreeSurfer", ""], patient())
+    if wanted("stripped"):
+        table(["mne_seeg (real, skull-stripped), against FreeSurfer", ""], stripped())
     if wanted("unsuitable"):
         table(["given as the T1", "outcome"], unsuitable())
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB")

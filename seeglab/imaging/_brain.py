@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
+from scipy import ndimage, stats
 from skimage.filters import threshold_multiotsu
 
 from seeglab.imaging._masks import dilated, eroded, filled, grown, largest, smoothed
@@ -14,6 +15,7 @@ PURE = 0.25  # the share of a tissue, flattest first, taken to be free of partia
 PURE_CSF = 0.005  # the darkest share of the brain, about 7 mL, lies well within the ventricles
 ATLAS_ERROR = 8.0  # mm by which the pia may stray from an affinely fitted template
 BRIDGE = 2.5  # mm; half the width of the nerves, vessels and dura that tie brain to scalp
+NOISE_REACH = 3.0  # noise deviations; neighbours that differ by more lie across a border
 
 
 class Levels(NamedTuple):
@@ -71,6 +73,29 @@ def pure_levels(image: np.ndarray, inside: np.ndarray, spacing: np.ndarray) -> L
         levels = Levels(csf, float(grey), float(white))
         cuts = [levels.pia, levels.border]
     return levels
+
+
+def noise_level(image: np.ndarray, white: np.ndarray) -> float:
+    """The noise's deviation, from how far white voxels lie from the mean of their neighbours."""
+    residual = ndimage.laplace(image)[white] / np.sqrt(6**2 + 6)
+    return float(stats.median_abs_deviation(residual, scale="normal")) if residual.size else 0.0
+
+
+def denoised(image: np.ndarray, noise: float) -> np.ndarray:
+    """Each voxel averaged with the neighbours that are alike: a bilateral filter (Tomasi 1998).
+
+    Its strength follows the noise, so a clean image keeps its thin sulci and blades of white.
+    """
+    if not noise:
+        return image
+    total, weights = image.copy(), np.ones_like(image)
+    for axis in range(3):
+        source, sums, shares = (np.moveaxis(a, axis, 0) for a in (image, total, weights))
+        alike = np.exp(np.diff(source, axis=0) ** 2 * np.float32(-0.5 / (NOISE_REACH * noise) ** 2))
+        for here, there in (np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:]):
+            sums[here] += alike * source[there]
+            shares[here] += alike
+    return total / weights
 
 
 def extract_brain(

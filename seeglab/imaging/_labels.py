@@ -1,5 +1,7 @@
 """Tissues from label volumes that another tool made."""
 
+import re
+
 import numpy as np
 import xarray as xr
 from nibabel.affines import voxel_sizes
@@ -8,7 +10,7 @@ from scipy import ndimage
 from seeglab._data import provenance
 from seeglab._errors import InputError, listed, warn
 from seeglab._geometry import grid, make_volume
-from seeglab._tissues import AIR, CSF, GREY, LABELS, WHITE
+from seeglab._tissues import AIR, CSF, GREY, LABELS, SCALP, SKULL, WHITE
 from seeglab.imaging._masks import bounds, closed, dilated
 
 #: Numbers from FreeSurfer's colour table. The brain stem and ventral diencephalon are tracts.
@@ -31,6 +33,16 @@ ASEG_OUTSIDE = [0, 130, 165, 258, 259]  # background, and the head's outer tissu
 HEMISPHERES = {2, 41, 5001, 5002}  # cerebral white matter, which every aseg has
 WIDEST_SULCUS = 10.0  # mm, the radius of the ball that rolls over the brain to bridge its clefts
 SUBARACHNOID = 2.0  # mm of CSF put over the gyri, where an aseg holds none
+
+#: What BIDS and other tools call the tissues, in lower case and without spaces.
+SYNONYMS = {
+    AIR: "air|background",
+    SCALP: "scalp|skin|softtissue|st",
+    SKULL: "skull|bone",
+    CSF: "csf|cerebrospinalfluid",
+    GREY: "(sub)?(cortical)?gr[ae]y(matter)?|[cs]?gm",
+    WHITE: "white(matter)?|wm",
+}
 
 
 def tissues_from_aseg(aseg: xr.DataArray) -> xr.DataArray:
@@ -71,29 +83,49 @@ def tissues_from_labels(volume: xr.DataArray) -> xr.DataArray:
     """A ready-made label volume `(i, j, k)`, checked, as tissues.
 
     The numbers are 0 air, 1 scalp, 2 skull, 3 csf, 4 grey, 5 white, unless `attrs["labels"]` names
-    them otherwise or names more.
+    them otherwise or names more. The result has those numbers, and further tissues from 6 up.
     """
     numbers, affine = _whole_numbers(volume, "tissue volume")
-    names = LABELS | {int(n): str(name) for n, name in volume.attrs.get("labels", {}).items()}
+    stated = {int(n): _tissue(str(name)) for n, name in volume.attrs.get("labels", {}).items()}
+    # Once one tissue has another's number, the usual numbers say nothing about the rest.
+    usual = all(LABELS.get(n, name) == name for n, name in stated.items())
+    names = (LABELS if usual else {AIR: LABELS[AIR]}) | stated
     present = np.unique(numbers).tolist()
     expected = ", ".join(f"{number} {name}" for number, name in names.items())
     if unknown := [number for number in present if number not in names]:
-        hint = " A FreeSurfer segmentation is given as `aseg`." if {2, 41} <= {*present} else ""
+        hint = " Name them in a .tsv of `index` and `name`, called like the volume and beside it."
+        if {2, 41} <= {*present}:
+            hint = " A FreeSurfer segmentation is given as `aseg`."
         raise InputError(
             f"The tissue volume has unknown labels {listed(unknown)}; expected {expected}.{hint}"
         )
     found = {names[number] for number in present}
     if not found & {"grey", "white"}:
         raise InputError(f"The tissue volume has no grey or white matter; expected {expected}.")
+    ours = {name: number for number, name in LABELS.items()}
+    for number in present:
+        free = max(number, max(ours.values()) + 1)
+        ours.setdefault(names[number], free)
+    numbers = np.array([ours[names[number]] for number in present])[
+        np.searchsorted(present, numbers)
+    ]
+    names = {number: name for name, number in ours.items()}
     # Other tools number from the inside out, which reads here as a head with its brain outside.
     exposed = numbers[ndimage.binary_dilation(numbers == AIR) & (numbers != AIR)]
     if exposed.size and {"scalp", "skull"} & found:
         outermost = names[int(np.bincount(exposed).argmax())]
         if outermost in ("csf", "grey", "white"):
             warn(f"The head's outermost tissue is {outermost}. Is it numbered {expected}?")
-    labels = numbers.astype(np.min_scalar_type(max(present)))
+    labels = numbers.astype(np.min_scalar_type(max(names)))
     attrs = provenance("labels", "label")
     return make_volume(labels, affine, volume.attrs.get("frame"), labels=names, **attrs)
+
+
+def _tissue(name: str) -> str:
+    """Our name for a tissue; any other is kept, in lower case."""
+    letters = re.sub(r"[\W_]", "", name.lower())
+    known = (LABELS[n] for n, pattern in SYNONYMS.items() if re.fullmatch(pattern, letters))
+    return next(known, name.strip().lower())
 
 
 def _whole_numbers(volume: xr.DataArray, what: str) -> tuple[np.ndarray, np.ndarray]:

@@ -63,8 +63,16 @@ def opened(mask: np.ndarray, radius: float, spacing: ArrayLike = 1.0) -> np.ndar
 
 def grown(seed: np.ndarray, within: np.ndarray, reach: float, spacing: ArrayLike) -> np.ndarray:
     """`seed` spread through `within` for about `reach` mm, never jumping a gap."""
-    steps = max(1, round(reach / float(np.min(spacing))))
-    return ndimage.binary_dilation(seed, iterations=steps, mask=within)
+    sizes = np.broadcast_to(spacing, 3)
+    steps = np.maximum(np.rint(reach / sizes), 1).astype(int)
+    # An axis of thick slices drops out once it has had its share of the steps.
+    cross, done = ndimage.generate_binary_structure(3, 1), 0
+    for count in np.unique(steps):
+        seed = ndimage.binary_dilation(seed, cross, iterations=int(count - done), mask=within)
+        for axis in np.flatnonzero(steps == count):
+            np.moveaxis(cross, axis, 0)[[0, 2]] = False
+        done = count
+    return seed
 
 
 def smoothed(values: np.ndarray, sigma: float, spacing: ArrayLike) -> np.ndarray:

@@ -45,14 +45,10 @@ def check_contrast(image: np.ndarray, template: np.ndarray) -> None:
         )
 
 
-def check_whole_head(head: np.ndarray, depth: np.ndarray) -> None:
-    """Refuse an image with nothing around the brain."""
+def is_stripped(head: np.ndarray, depth: np.ndarray) -> bool:
+    """Whether the image has nothing around the brain."""
     band = (depth > SCALP_BAND[0]) & (depth < SCALP_BAND[1])
-    if 2 * np.count_nonzero(head & band) <= np.count_nonzero(band):
-        raise InputError(
-            "The MRI is skull-stripped; expected a whole head. Give the original T1, or an `aseg` "
-            "for an intracranial model."
-        )
+    return bool(2 * np.count_nonzero(head & band) <= np.count_nonzero(band))
 
 
 def score_tissues(

@@ -2,15 +2,17 @@
 
 import numpy as np
 import xarray as xr
-from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 
 from seeglab._data import provenance
 from seeglab._errors import InputError, warn
 from seeglab._geometry import Transform, grid, make_volume, resample
-from seeglab._tissues import CSF, GREY, LABELS, SCALP, SKULL, WHITE
+from seeglab._tissues import AIR, CSF, GREY, LABELS, SCALP, SKULL, WHITE
 from seeglab.imaging import _atlas, _brain, _skull
-from seeglab.imaging._masks import bounds, closed, distance, filled, smoothed
-from seeglab.imaging._plausibility import check_contrast, check_fit, check_whole_head, score_tissues
+from seeglab.imaging._hounsfield import hounsfield
+from seeglab.imaging._labels import SUBARACHNOID
+from seeglab.imaging._masks import bounds, closed, dilated, distance, filled, smoothed
+from seeglab.imaging._plausibility import check_contrast, check_fit, is_stripped, score_tissues
 
 FINEST = 0.9  # mm; finer images are worked on at 1 mm, which bounds the time and the memory
 THICKEST = 2.5  # mm; thicker slices cannot resolve the cortex
@@ -29,6 +31,7 @@ def segment(
     shares the MRI's frame. The ICBM152 template finds the brain, N4 removes the shading, and each
     border lies half-way between the brightness of two pure tissues. `attrs["score"]` runs from 0
     to 1 and `attrs["checks"]` holds the figures behind it; a poor result warns or is refused.
+    A skull-stripped T1 gives CSF, grey and white alone, with a warning.
     """
     if ct is None and ct_to_mri is not None:
         raise InputError("`ct_to_mri` was given without a `ct`.")
@@ -47,28 +50,42 @@ def segment(
     check_contrast(
         image[deep], resample(_atlas.template()[0], work, Transform(to_mri)).values[deep]
     )
-    check_whole_head(head, depth)
+    stripped = is_stripped(head, depth)
 
     inside = depth > _brain.ATLAS_ERROR / 2
+    if stripped:
+        inside &= image > 0  # what was cut away is darker than any CSF
     levels = _brain.pure_levels(image, inside, spacing)
     image = _brain.unbiased(image, (depth > 0) & (image > levels.csf), spacing)
     levels = _brain.pure_levels(image, inside, spacing)
+    noise = _brain.noise_level(image, deep & (smoothed(image, 1.0, spacing) > levels.white))
+    image = _brain.denoised(image, noise)
     brain = _brain.extract_brain(image, levels, depth, spacing)
     envelope = filled(closed(brain, SULCUS, spacing))
 
-    labels = _skull.layers_from_t1(image, levels, head, envelope, spacing)
-    canal = _spinal_canal(work, to_mri)
-    labels[canal & (labels == SKULL)] = SCALP
-    if hu is not None and np.isfinite(hu[envelope]).any():
-        labels = _skull.layers_from_ct(hu, labels, head, envelope, spacing)
-    labels = _skull.close_skull(labels, canal, spacing)
+    if stripped:
+        unused = "" if ct is None else ", and the CT is not used"
+        warn(
+            f"The MRI is skull-stripped, so the model has no skull or scalp{unused}. It suits "
+            "intracranial contacts only; give the original T1 for a whole head."
+        )
+        hu, skull = None, "none"
+        labels = np.where(dilated(envelope, SUBARACHNOID, spacing), CSF, AIR).astype(np.uint8)
+    else:
+        labels, skull = _skull.layers_from_t1(image, levels, head, envelope, spacing), "t1"
+        canal = _spinal_canal(work, to_mri)
+        labels[canal & (labels == SKULL)] = SCALP
+        hu = None if hu is None else hounsfield(hu, head, envelope, spacing)
+        if hu is not None and np.isfinite(hu[envelope]).any():
+            labels, skull = _skull.layers_from_ct(hu, labels, head, envelope, spacing), "ct"
+        labels = _skull.close_skull(labels, canal, spacing)
     cavity = labels == CSF
     labels[cavity & brain] = GREY
     labels[cavity & brain & (image > levels.border)] = WHITE
 
     score, checks = score_tissues(labels, spacing, correlation, prior, brain, hu)
     result = resample(make_volume(labels, affine, work.attrs["frame"]), mri, order=0)
-    attrs = provenance("t1-halfway", "label", skull="t1" if ct is None else "ct")
+    attrs = provenance("t1-halfway", "label", skull=skull)
     return result.assign_attrs(attrs, labels=dict(LABELS), score=score, checks=checks)
 
 
@@ -92,9 +109,10 @@ def _working_image(mri: xr.DataArray) -> tuple[xr.DataArray, np.ndarray]:
         raise InputError("The MRI is blank or holds only labels; expected a T1.")
     work = make_volume(np.clip(image / np.float32(high), 0, 2), affine, frame)
     if spacing.min() < FINEST:
-        zoom = np.where(spacing < FINEST, 1 / spacing, 1)
-        shape = np.ceil(data.shape / zoom).astype(int)
-        like = make_volume(np.zeros(shape, bool), affine @ np.diag([*zoom, 1]), work.attrs["frame"])
+        shape = np.where(spacing < FINEST, np.rint(extent), data.shape).astype(int)
+        zoom = data.shape / shape
+        to_fine = from_matvec(np.diag(zoom), (zoom - 1) / 2)  # both grids end at the same faces
+        like = make_volume(np.zeros(shape, bool), affine @ to_fine, work.attrs["frame"])
         blurred = smoothed(work.values, 0.4, 1 / np.sqrt(zoom**2 - 1 + 1e-9))
         work, spacing = resample(work.copy(data=blurred), like), spacing * zoom
     head = _skull.head_outline(work.values, spacing)

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import ndimage
 from skimage.filters import threshold_otsu
 
-from seeglab._errors import InputError
 from seeglab._tissues import AIR, CSF, SCALP, SKULL
 from seeglab.imaging._brain import Levels
 from seeglab.imaging._masks import closed, dilated, eroded, filled, grown, largest, opened, smoothed
@@ -74,13 +73,6 @@ def layers_from_ct(
 ) -> np.ndarray:
     """The same layers from a CT in HU, which is NaN where it did not reach: `from_t1` fills in."""
     dense = ct[head & (ct > BONE_HU) & (ct < METAL_HU)]
-    soft = ct[envelope & np.isfinite(ct)]
-    if not dense.size or not -100 < np.median(soft) < 150:
-        raise InputError(
-            f"The CT reads {np.median(soft):.0f} in the brain and has {dense.size} voxels of bone; "
-            "expected Hounsfield units (brain near 30, bone over 300), registered to the MRI. "
-            "Without the CT, the skull comes from the T1."
-        )
     # Blurred, a plate's face lies at half its height.
     threshold = max(BONE_HU, float(np.median(dense)) / 2)
     bone, air = ct > threshold, ct < AIR_HU
@@ -103,6 +95,7 @@ def layers_from_ct(
     cavity = largest(opened(cavity, THINNEST_SKULL, spacing) | (envelope & ~bone))
     cavity = filled(cavity)
     labels = np.where(head & ~air, SCALP, AIR).astype(np.uint8)
+    labels[unseen & (from_t1 == AIR)] = AIR
     labels[bone] = SKULL
     labels[cavity] = CSF
     return labels

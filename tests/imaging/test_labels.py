@@ -5,6 +5,7 @@ from seeglab import InputError, SeeglabWarning
 from seeglab._geometry import make_volume
 from seeglab._tissues import AIR, CSF, GREY, LABELS, WHITE
 from seeglab.imaging._labels import tissues_from_aseg, tissues_from_labels
+from seeglab.io._label_names import read_label_names
 
 RADIUS = np.linalg.norm(np.indices((41, 41, 41)) - 20, axis=0)
 
@@ -48,6 +49,26 @@ def test_labels_saved_as_floats_are_kept():
 def test_a_named_lesion_is_kept():
     volume = shells(6, 5, 4, 3).assign_attrs(labels={"6": "lesion"})
     assert tissues_from_labels(volume).attrs["labels"][6] == "lesion"
+
+
+def test_a_dseg_table_names_and_renumbers_the_labels(tmp_path):
+    image = tmp_path / "sub-1_dseg.nii.gz"
+    assert read_label_names(image) == {}
+    rows = "index\tname\n1\tGray Matter\n2\tWM\n3\tCSF\n4\tLesion\n"
+    (tmp_path / "sub-1_dseg.tsv").write_text(rows)
+    names = read_label_names(image)
+    tissues = tissues_from_labels(shells(4, 2, 1, 3).assign_attrs(labels=names))
+    np.testing.assert_array_equal(tissues, shells(6, 5, 4, 3))
+    assert tissues.attrs["labels"] == LABELS | {6: "lesion"}
+    with pytest.raises(InputError, match="unknown labels 5"):
+        tissues_from_labels(shells(5, 2, 1, 3).assign_attrs(labels=names))
+
+
+@pytest.mark.parametrize(("row", "cause"), [("6\tcyst", "twice"), ("1.5\tx", "whole")])
+def test_a_bad_dseg_table_is_refused(tmp_path, row, cause):
+    (tmp_path / "dseg.tsv").write_text(f"index\tname\n6\tlesion\n{row}\n")
+    with pytest.raises(InputError, match=f"dseg.tsv, line 3.*{cause}"):
+        read_label_names(tmp_path / "sub-1_dseg.mgz")
 
 
 def test_numbering_from_the_inside_out_warns():

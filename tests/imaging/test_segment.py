@@ -9,6 +9,9 @@ from scipy.spatial.transform import Rotation
 from seeglab import InputError, SeeglabWarning, Transform, segment
 from seeglab._geometry import grid, make_volume
 from seeglab._tissues import AIR, CSF, GREY, LABELS, SCALP, SKULL, WHITE
+from seeglab.imaging._brain import denoised, noise_level
+from seeglab.imaging._hounsfield import hounsfield
+from seeglab.imaging._masks import grown
 
 T1 = np.array([0, 90, 10, 25, 70, 100], np.float32)
 HU = np.array([-1000, 40, 1200, 10, 38, 28], np.float32)
@@ -91,9 +94,46 @@ def test_a_misplaced_ct_warns(truth, mri):
     assert any("badly registered" in str(warning.message) for warning in caught)
 
 
-def test_a_ct_not_in_hounsfield_units_is_refused(truth, mri):
+def prepared(truth, ct):
+    return hounsfield(ct, truth.values > AIR, truth.values >= CSF, np.full(3, 1.86))
+
+
+def test_a_ct_not_in_hounsfield_units_is_refused(truth):
     with pytest.raises(InputError, match="Hounsfield"):
-        segment(mri, truth.copy(data=HU[truth.values] + 1024))
+        prepared(truth, (HU[truth.values] + 1000) / 4)
+
+
+def test_a_ct_stored_without_a_sign_is_shifted(truth):
+    with pytest.warns(SeeglabWarning, match=r"HU \+ 1024"):
+        np.testing.assert_array_equal(prepared(truth, HU[truth.values] + 1024), HU[truth.values])
+
+
+def test_padding_is_unseen_but_air_within_the_skull_is_air(truth):
+    ct = HU[truth.values]
+    ct[43:63, 50:70, 50:65] = -1000
+    assert np.isfinite(prepared(truth, ct)).all()
+    ct[:, :, :35] = -1024
+    seen = np.isfinite(prepared(truth, ct))
+    assert not seen[:, :, :35][truth.values[:, :, :35] > AIR].any()
+    assert seen[43:63, 50:70, 50:65].all()
+
+
+def test_noise_is_measured_and_lessened_and_borders_stay():
+    clean = np.full((30, 30, 30), 70, np.float32)
+    clean[15:] = 100
+    noisy = clean + np.random.default_rng(0).normal(0, 3, clean.shape).astype(np.float32)
+    noise = noise_level(noisy, clean == 100)
+    assert noise == pytest.approx(3, rel=0.1)
+    error = denoised(noisy, noise) - clean
+    assert error.std() < 1.6
+    assert abs(error[14].mean()) < 0.5
+
+
+def test_growth_goes_as_many_mm_across_thick_slices_as_within_them():
+    seed = np.zeros((21, 21, 21), bool)
+    seed[10, 10, 10] = True
+    reached = np.argwhere(grown(seed, np.ones_like(seed), 6.0, [1, 1, 3]))
+    assert (reached.max(axis=0) - 10).tolist() == [6, 6, 2]
 
 
 def test_a_ct_in_another_frame_needs_a_transform(truth, mri):
@@ -101,16 +141,17 @@ def test_a_ct_in_another_frame_needs_a_transform(truth, mri):
         segment(mri, make_volume(HU[truth.values], np.eye(4)))
 
 
-@pytest.mark.parametrize(
-    ("brightness", "cause"),
-    [
-        ([0, 50, 5, 100, 45, 30], "T2"),
-        ([0, 0, 0, 25, 70, 100], "skull-stripped"),
-    ],
-)
-def test_other_scans_are_refused_by_name(truth, brightness, cause):
-    with pytest.raises(InputError, match=cause):
-        segment(scan(truth, np.array(brightness, np.float32)))
+def test_a_t2_is_refused_by_name(truth):
+    with pytest.raises(InputError, match="T2"):
+        segment(scan(truth, np.array([0, 50, 5, 100, 45, 30], np.float32)))
+
+
+def test_a_stripped_brain_gives_an_intracranial_model(truth, mri):
+    with pytest.warns(SeeglabWarning, match="skull-stripped"):
+        labels = segment(mri.where(truth >= CSF, 0).assign_attrs(mri.attrs)).values
+    assert set(np.unique(labels)) == {AIR, CSF, GREY, WHITE}
+    for tissue in GREY, WHITE:
+        assert dice(labels == tissue, truth.values == tissue) > 0.95
 
 
 def test_what_is_no_scan_of_a_head_is_refused(truth, mri):
