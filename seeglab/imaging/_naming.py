@@ -1,7 +1,8 @@
-"""Real names for localized shafts, from the surgical plan and the recording's channels."""
+"""Real names for localized shafts, from the surgical plan or the stimulation artefacts."""
 
 import itertools
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,9 @@ from seeglab import _names
 from seeglab._data import one_patient
 from seeglab._errors import InputError, listed, warn
 from seeglab._geometry import common_frame
+from seeglab.imaging._artefact_names import infer, verify
+from seeglab.imaging._artefacts import ends_of, read_artefacts
+from seeglab.imaging._matching import Found
 
 TOO_FAR = 10.0  # mm, mean, from a shaft's contacts to a trajectory; surgeons miss by a few
 MARGIN = 1.0  # mm by which the best assignment must beat every one that names a shaft otherwise
@@ -24,22 +28,29 @@ def name_shafts(
     *,
     measured: xr.Dataset | xr.DataArray | None = None,
 ) -> xr.DataArray:
-    """Name placeholder shafts after the planned trajectories that they follow.
+    """Name placeholder shafts after the trajectories that they follow, or their artefacts.
 
     `contacts` are in the plan's world. Shafts and trajectories are paired by optimal assignment
     (Kuhn, 1955) on their mean distance, and numbered from the target end. `channels`, the
     recording's contact names, give the spelling and a second count. Every mismatch is warned of.
     A shaft that fits no trajectory, fits two, or cannot be numbered keeps its placeholder.
 
+    `measured`, from `propagation`, checks the plan's names for swapped cables and reversed
+    numbering. With no plan it gives the names, in any world: those under which a source and a sink
+    in an infinite medium explain the artefacts decisively better than under any others.
+
     Returns the same contacts `(contact, axis)` in mm, renamed, in the plan's order.
     `attrs["naming"]` holds each named shaft's mean `distance` from its trajectory in mm, and a
-    `score`: the share of contacts that have a real name.
+    `score`: the share of contacts that have a real name. From the artefacts it holds each name's
+    `margin` over the next best reading, and the `candidates` of each shaft left unnamed.
     """
     contacts = one_patient(contacts).transpose("contact", "axis")
     if not np.isfinite(contacts.values).all():
         raise InputError("Shafts cannot be named while some contacts have no position.")
     names = contacts["contact"].values.tolist()
-    recorded = [] if channels is None else [_names.canonical(name) for name in channels]
+    read = [] if channels is None else [end for name in channels for end in ends_of(name)]
+    recorded = list(dict.fromkeys(read))
+    artefacts = None if measured is None else read_artefacts(measured, recorded)
     shafts: dict[str, list[int]] = {}
     for row in sorted(range(len(names)), key=lambda row: _names.split(names[row])[1] or 0):
         shafts.setdefault(_names.split(names[row])[0], []).append(row)
@@ -47,12 +58,19 @@ def name_shafts(
 
     renamed: dict[int, str] = {}
     distance: dict[str, float] = {}
+    evidence: dict[str, Any] = {}
     if plan is not None:
         common_frame(contacts=contacts.attrs.get("frame"), plan=plan.attrs.get("frame"))
         plan = one_patient(plan)
         taken = _names.match([_names.join(s, 1) for s in plan["shaft"].values.tolist()], names)
         plan = plan.isel(shaft=[_names.join(s, 1) not in taken for s in plan["shaft"].values])
         renamed, distance = _follow_plan(contacts.values, unnamed, plan, recorded)
+    elif unnamed and artefacts is not None:
+        settled, evidence = infer(artefacts, _depth_shafts(contacts))
+        for reading in sorted(settled, key=lambda r: list(artefacts.shafts).index(r.name)):
+            for row in unnamed[str(reading.shaft)][:: reading.step]:
+                number = ((_names.split(names[row])[1] or 0) - reading.offset) * reading.step
+                renamed[row] = _names.join(reading.name, number)
     elif unnamed:
         warn(f"With no plan, {len(unnamed)} shafts keep placeholder names.")
 
@@ -63,17 +81,37 @@ def name_shafts(
     real = [name for name in names if not _names.is_placeholder(name)]
     if real and recorded:
         _compare_with_recording(real, recorded)
-    naming = {"distance": distance, "score": len(real) / max(len(names), 1)}
-    return (
+    naming = {"distance": distance, "score": len(real) / max(len(names), 1)} | evidence
+    named = (
         contacts.isel(contact=order)
         .assign_coords(contact=np.array(names, dtype=str))
         .assign_coords(shaft=("contact", np.array([_names.split(n)[0] for n in names], dtype=str)))
         .assign_attrs(naming=naming)
     )
+    if artefacts is not None and (plan is not None or len(unnamed) < len(shafts)):
+        verify(artefacts, _depth_shafts(named))
+    return named
 
 
 def check_names(contacts: xr.DataArray, measured: xr.Dataset | xr.DataArray) -> None:
     """Warn of swapped cables and reversed numbering that the stimulation artefacts show."""
+    verify(read_artefacts(measured), _depth_shafts(one_patient(contacts)))
+
+
+def _depth_shafts(contacts: xr.DataArray) -> dict[str, Found]:
+    """The numbers and positions of each shaft's placed contacts."""
+    names = contacts["contact"].values.tolist()
+    kinds = contacts["kind"].values if "kind" in contacts.coords else ["depth"] * len(names)
+    positions = contacts.transpose("contact", "axis").values
+    shafts: dict[str, dict[int, np.ndarray]] = {}
+    for name, kind, position in zip(names, kinds, positions, strict=True):
+        shaft, number = _names.split(name)
+        if number and kind == "depth" and np.isfinite(position).all():
+            shafts.setdefault(shaft, {})[number] = position
+    return {
+        shaft: (np.array(sorted(own)), np.array([own[number] for number in sorted(own)]))
+        for shaft, own in shafts.items()
+    }
 
 
 def _follow_plan(
