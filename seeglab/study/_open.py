@@ -17,6 +17,7 @@ from seeglab.io._corrections import Corrections
 from seeglab.io._files import PathLike
 from seeglab.io._store import Store
 from seeglab.study import _inputs
+from seeglab.study._contact_stages import labels_volume
 from seeglab.study._join import join_patients, join_recordings
 from seeglab.study._settings import patient_settings
 from seeglab.study._signal_stages import SEPARATION, with_brain
@@ -106,8 +107,22 @@ class PatientResults:
 
     @cached_property
     def contacts(self) -> xr.DataArray | None:
-        """In the MRI's world; in the CT's for a patient who has only a CT."""
-        return self._read(_STAGES["contacts"])
+        """In the MRI's world; in the CT's for a patient who has only a CT.
+
+        With tissues they have the coord `tissue`, and with an `aseg` also `label`.
+        """
+        labelled = self._read("labels")
+        return self._read(_STAGES["contacts"]) if labelled is None else labelled
+
+    @cached_property
+    def _unedited(self) -> xr.DataArray | None:
+        """The contacts that shaft edits start from, in `corrections.shaft_world`."""
+        return _inputs.electrodes(self._inputs) if self._inputs.electrodes else self._read("naming")
+
+    @cached_property
+    def aseg(self) -> xr.DataArray | None:
+        """The input itself, in the MRI's world."""
+        return labels_volume(self._inputs)
 
     @cached_property
     def tissues(self) -> xr.DataArray | None:
@@ -135,7 +150,7 @@ class PatientResults:
 
     def why_missing(self, result: str) -> str:
         """A sentence on why a result, such as "fit", is None; "" if it is there."""
-        if result in ("mri", "ct"):
+        if result in ("mri", "ct", "aseg"):
             return "" if getattr(self._inputs, result) else f"The catalog gives no `{result}`."
         if result == "responses":
             none = "No single pulses or slow trains were separated."

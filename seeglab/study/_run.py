@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from seeglab._errors import InputError
 from seeglab.io._catalog import Catalog
+from seeglab.io._corrections import Corrections
 from seeglab.io._store import Store, text_digest
 from seeglab.study import _inputs
 from seeglab.study._check import check_files, check_patient
@@ -27,8 +28,11 @@ class Outcome:
 def stages(catalog: Catalog, name: str) -> list[Stage | Impossible]:
     """A patient's stages, each after those that it needs."""
     patient, settings = catalog.patients[name], patient_settings(catalog, name)
-    groups = (signal_stages, image_stages, model_stages)
-    return [stage for group in groups for stage in group(patient, settings)]
+    return [
+        *signal_stages(patient, settings),
+        *image_stages(patient, settings, Corrections(catalog, name)),
+        *model_stages(patient, settings),
+    ]
 
 
 def run_patient(catalog: Catalog, name: str, say: Say) -> Outcome:
