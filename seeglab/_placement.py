@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from seeglab._data import one_patient
 from seeglab._errors import InputError, listed, warn
-from seeglab._geometry import grid
+from seeglab._geometry import VOXEL_DIMS, grid, voxel_size
 
 MIN_SPACING = 1.2  # mm; clinical contacts are 2 mm apart or more, and a 10 mm grid in cm reads 1
 MAX_SPACING = 15.0  # mm; grids, the widest, have 10
@@ -24,6 +24,7 @@ MRI_TISSUE = 0.1  # of the brightest tissue; the background's noise is a few hun
 WELL_PLACED = 0.9  # share inside; a shaft's outer contacts may well miss a skull-stripped brain
 MISPLACED = 0.5  # share inside below which no implant is plausible
 EXPLAINED = 0.2  # share that undoing a mistake must bring inside, for that to be proof
+TIE = 0.02  # share; a contact or two do not choose between two mistakes
 MIN_CONTACTS = 5  # fewer fit almost any explanation
 
 Inside = Callable[[np.ndarray], np.ndarray]
@@ -49,29 +50,38 @@ def check_placement(
     if len(positions) < MIN_CONTACTS:
         return
     _check_crowding(positions, stated="unit" in contacts.attrs.get("parameters", {}))
-    inside = _head(volume)
-    found = inside(positions)
-    if found.mean() >= WELL_PLACED:
-        return
-    shares = {why: inside(moved).mean() for why, moved in _mistakes(contacts, positions, volume)}
-    if ct is not None:
-        why = "they are in the CT's world (`frame: ct` in a catalog)"
-        shares[why] = _head(ct())(positions).mean()
+    for place, solid in _regions(volume):
+        inside = _near(solid, volume)
+        found = inside(positions)
+        if found.mean() >= WELL_PLACED:
+            continue
+        mistakes = _mistakes(contacts, positions, volume)
+        shares = {why: inside(moved).mean() for why, moved in mistakes}
+        if ct is not None and place == "head":
+            image, why = ct(), "they are in the CT's world (`frame: ct` in a catalog)"
+            shares[why] = _near(next(_regions(image))[1], image)(positions).mean()
+        cause, gain = _cause(shares, found.mean())
+        if place == "brain" and not gain:
+            return  # outer contacts do lie in the skull and scalp
+        message = (
+            f"Only {found.sum()} of {len(found)} contacts lie in the {place}; outside are "
+            f"{listed(names[~found], most=4)}. {cause}"
+        )
+        if place == "head" and (found.mean() < MISPLACED or gain >= EXPLAINED):
+            raise InputError(message)
+        return warn(message)
+
+
+def _cause(shares: dict[str, float], now: float) -> tuple[str, float]:
+    """The mistakes whose undoing brings the contacts inside, and the share that it gains."""
     best = max(shares.values())
-    problem = f"Only {found.sum()} of {len(found)} contacts lie in the head"
-    if best >= WELL_PLACED and best > found.mean() + 1 - WELL_PLACED:
-        likely = [why for why, share in shares.items() if share >= max(WELL_PLACED, best - 0.02)]
-        cause = f"Most likely {'; or '.join(likely)}. Read so, {best:.0%} are inside."
-    else:
-        best = 0
-        cause = (
+    if best < WELL_PLACED or best - now < 1 - WELL_PLACED:
+        return (
             "No change of unit, surface RAS, voxel indices or mirror explains it; they may be in "
             "the frame of another image, or the image may not cover them."
-        )
-    message = f"{problem}; outside are {listed(names[~found], most=4)}. {cause}"
-    if found.mean() < MISPLACED or best - found.mean() >= EXPLAINED:
-        raise InputError(message)
-    warn(message)
+        ), 0.0
+    likely = [why for why, share in shares.items() if share >= max(WELL_PLACED, best - TIE)]
+    return f"Most likely {'; or '.join(likely)}. Read so, {best:.0%} are inside.", best - now
 
 
 def spacing(positions: np.ndarray) -> float:
@@ -126,16 +136,27 @@ def _mistakes(
             yield f"their unit is wrong: the numbers are {size}", positions * scale
 
 
-def _head(volume: xr.DataArray) -> Inside:
-    """A test of which points lie in or near whatever the volume shows."""
-    data, affine = grid(volume)
-    strides = np.maximum(1, np.rint(COARSE / voxel_sizes(affine))).astype(int)
-    data, affine = data[:: strides[0], :: strides[1], :: strides[2]], affine * [*strides, 1]
+def _regions(volume: xr.DataArray) -> Iterator[tuple[str, np.ndarray]]:
+    """Coarse masks of the head and, where labels show it, of the brain, which is a sharper test."""
+    data, labels = grid(_coarse(volume))[0], volume.attrs.get("labels")
     if data.min() < CT_AIR:
-        solid = data > CT_TISSUE
-    elif "labels" in volume.attrs or data.max() <= 0:
-        solid = data > 0
+        yield "head", data > CT_TISSUE
+    elif labels is not None or data.max() <= 0:
+        yield "head", data > 0
     else:
-        solid = data > MRI_TISSUE * np.percentile(data[data > 0], 95)
-    tree = KDTree(apply_affine(affine, np.argwhere(ndimage.binary_fill_holes(solid))))
+        yield "head", data > MRI_TISSUE * np.percentile(data[data > 0], 95)
+    brain = [int(n) for n, name in (labels or {}).items() if name in ("csf", "grey", "white")]
+    if np.isin(data, brain).any():
+        yield "brain", np.isin(data, brain)
+
+
+def _coarse(volume: xr.DataArray) -> xr.DataArray:
+    strides = np.maximum(1, np.rint(COARSE / voxel_size(volume))).astype(int)
+    return volume.isel({d: slice(None, None, n) for d, n in zip(VOXEL_DIMS, strides, strict=True)})
+
+
+def _near(solid: np.ndarray, volume: xr.DataArray) -> Inside:
+    """A test of which points lie in or near a coarse mask of `volume`."""
+    voxels = np.argwhere(ndimage.binary_fill_holes(solid))
+    tree = KDTree(apply_affine(grid(_coarse(volume))[1], voxels))
     return lambda points: tree.query(points, distance_upper_bound=REACH)[0] <= REACH

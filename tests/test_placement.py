@@ -65,3 +65,12 @@ def test_check_names_the_frame_of_real_contacts(shared, tmp_path, capsys):
         )
         assert main(["check", str(catalog)]) == status
         assert ("frame: surface_ras" in capsys.readouterr().err) == bool(status)
+
+
+def test_a_shift_that_stays_within_the_scalp_is_still_noticed():
+    scalp = make_volume(
+        np.where(BALL, 4, 1).astype(np.uint8), from_matvec(2 * np.eye(3), [-22] * 3)
+    )
+    centred = contacts(PLACES - CENTRE)
+    with pytest.warns(SeeglabWarning, match="lie in the brain.*surface RAS"):
+        check_placement(centred, scalp.assign_attrs(labels={1: "scalp", 4: "grey"}))

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from seeglab._errors import InputError, listed
+from seeglab._errors import InputError, listed, warn
 from seeglab.io._files import PathLike, read_text, write_text
 
 SEPARATORS = "\t;,|"
@@ -26,6 +26,10 @@ SNIFFED_LINES = 60
 _UNSTATED = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<group>[., '’])[0-9]{3}(?:(?P=group)[0-9]{3})*")
+_FENCE = re.compile(r"^[ \t]*(?:```|~~~).*$", re.MULTILINE)
+_RULE = re.compile(r":?-{2,}:?")  # under a Markdown table's header
+_SUMMARY = re.compile(r"(?:grand |sub-?)?(?:totals?|sum|mean|average):?", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[]?(?:[mcuµμ]?[msAV]|Hz|S/m|sec)[)\]]?")
 _FORMULA_START = ("=", "+", "-", "@")
 
 
@@ -94,8 +98,11 @@ class Table:
 
 
 def read_table(path: PathLike) -> Table:
-    """Read a table in any common encoding and separator, past title, comment and blank rows."""
-    path, text = Path(path), read_text(path)
+    """Read a table in any common encoding and separator, past title, comment and blank rows.
+
+    Markdown's fences and rules are passed over, and a row of totals is left out with a warning.
+    """
+    path, text = Path(path), _FENCE.sub("", read_text(path))
     try:
         separator = _separator(text)
         records = _records(text, separator)
@@ -113,6 +120,17 @@ def read_table(path: PathLike) -> Table:
     for line, cells in records[start + 1 :]:
         if cells == header or (cells[0].startswith("#") and not any(cells[1:])):
             continue
+        filled = [cell for cell in cells if cell]
+        if all(_RULE.fullmatch(cell) or cell == "-" for cell in filled):
+            continue
+        if _SUMMARY.fullmatch(filled[0]):
+            warn(f"{path}, line {line}: the row {filled[0]!r} sums up the others and is left out.")
+            continue
+        if not table.rows and _are_units(filled):
+            raise InputError(
+                f"{path}, line {line}: this row holds units ({listed(filled)}). Delete it, and "
+                "state any unit that is not the usual one with `unit`."
+            )
         padded = zip(columns, cells + [""] * len(columns), strict=False)
         row = Row({name: _stated(cell) for name, cell in padded if name})
         row.line = line
@@ -120,6 +138,12 @@ def read_table(path: PathLike) -> Table:
             raise table.error(row, f"{len(cells)} cells under a header of {len(columns)}.")
         table.rows.append(row)
     return table
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Whether a row is mostly units, with no number. A bare A or V may well name a shaft."""
+    units = [cell for cell in cells if _UNIT.fullmatch(cell) and cell not in ("A", "V")]
+    return 2 * len(units) > len(cells) and not any(map(_NUMBER.fullmatch, cells))
 
 
 def _records(text: str, separator: str) -> list[tuple[int, list[str]]]:

@@ -74,7 +74,9 @@ def electrodes(patient: Patient) -> xr.DataArray:
         frame = None if world is None else world.attrs["frame"]
         contacts = seeglab.read_electrodes(source.path, unit=source.unit, frame=frame)
     if world is not None:
-        if image is patient.tissues or image is patient.aseg:
+        if patient.aseg and image is not patient.ct:  # a brain is a sharper test than a head
+            world = volume(patient.aseg).assign_attrs(labels={})
+        elif image is patient.tissues:
             world = world.assign_attrs(labels={})
         ct = partial(volume, patient.ct) if patient.ct and image is not patient.ct else None
         try:

@@ -161,3 +161,25 @@ def test_hemispheres_give_a_mirror_away(tmp_path):
     (tmp_path / "e.csv").write_text("name,x,y,z,hemisphere\nA1,30,0,0,L\nB1,-30,0,0,R")
     with pytest.warns(SeeglabWarning, match="mirrored"):
         read_electrodes(tmp_path / "e.csv")
+
+
+def test_rows_that_are_no_contacts_are_never_read_as_such(tmp_path):
+    with pytest.warns(SeeglabWarning, match="line 10: the row 'TOTAL'"):
+        contacts = read_electrodes(table(tmp_path, more="TOTAL\t182\t-162\t248"))
+    np.testing.assert_array_equal(contacts, POSITIONS)
+    path = table(tmp_path)
+    header, *rows = path.read_text("utf-8").splitlines()
+    markdown = [
+        "| " + row.replace("\t", " | ") + " |" for row in (header, "---\t" * 3 + "--:", *rows)
+    ]
+    path.write_text("\n".join(["```markdown", *markdown, "```"]), "utf-8")
+    np.testing.assert_array_equal(read_electrodes(path), POSITIONS)
+    path.write_text("\n".join([header, "\tcm\tcm\tcm", *rows]), "utf-8")
+    with pytest.raises(InputError, match="line 2: this row holds units"):
+        read_electrodes(path)
+
+
+def test_a_unit_in_the_header_is_applied(tmp_path):
+    path = table(tmp_path, 0.1)
+    path.write_text(path.read_text("utf-8").replace("x\ty\tz", "X (cm)\tY (cm)\tZ (cm)"), "utf-8")
+    np.testing.assert_allclose(read_electrodes(path), POSITIONS)
