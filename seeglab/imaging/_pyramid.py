@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from nibabel import orientations
 from nibabel.affines import apply_affine, voxel_sizes
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from seeglab._errors import InputError
 from seeglab._geometry import grid
@@ -66,7 +66,15 @@ def coarsen(image: Image, spacing: float) -> Image:
         ratio = spacing / size
         if ratio > 1.1:
             step = max(1, min(int(ratio + 0.1), data.shape[axis] // 4))
-            data = ndimage.gaussian_filter1d(data, np.sqrt(ratio**2 - 1) / 2.355, axis)
-            data = data.take(range(0, data.shape[axis], step), axis)
+            identity = np.eye(data.shape[axis], dtype=np.float32)
+            blur = ndimage.gaussian_filter1d(identity, np.sqrt(ratio**2 - 1) / 2.355, 0)
+            data = _along(sparse.csr_array(blur[::step]), data, axis)
             affine[:, axis] *= step
     return Image(data, affine)
+
+
+def _along(matrix: sparse.csr_array, data: np.ndarray, axis: int) -> np.ndarray:
+    """`matrix` applied along one axis. Unlike a filter, it computes only the slices kept."""
+    if axis == 0:
+        return (matrix @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
+    return np.array([matrix @ plane if axis == 1 else plane @ matrix.T for plane in data])

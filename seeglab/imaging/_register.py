@@ -4,15 +4,16 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-import SimpleITK as sitk
 import xarray as xr
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
+from scipy.spatial.transform import Rotation
 from skimage.filters import threshold_otsu
 
 from seeglab._data import provenance
 from seeglab._errors import InputError, warn
 from seeglab._geometry import Transform, common_frame
 from seeglab._progress import track
+from seeglab.imaging._information import BINS, information, samples
 from seeglab.imaging._pose_search import rough_poses
 from seeglab.imaging._pyramid import Image, coarsen, prepare
 
@@ -29,12 +30,12 @@ class Stage(NamedTuple):
 
 COARSE = Stage(4.0, 8_000, 4.0, 0.2)
 MEDIUM = Stage(2.0, 40_000, 1.0, 0.05)
-FINE = Stage(1.0, 200_000, 0.25, 0.01)
+FINE = Stage(0.6, 200_000, 0.25, 0.01)
 # An eighth of a skull is nearly a cap of a sphere, whose rotation is too loose to test.
 CHECK = Stage(MEDIUM.spacing, 10_000, 2.0, 0.15, rotates=False)
 
 STARTS = 6  # rough poses that are refined; they surround the best one on the grid of rotations
-BINS = 32
+RELAXATION = 0.7  # the step shrinks by this whenever it has overshot
 MAX_ITERATIONS = 80
 HEAD_RADIUS = 70.0  # mm; in this unit, a radian moves the head as far as a unit shift does
 
@@ -72,7 +73,7 @@ def register(
     poses = rough_poses(coarse[0], coarse[1], STARTS) if given is None else [given]
     tries = [_refine(coarse[0], coarse[1], pose, COARSE) for pose in track(poses, "Refining poses")]
     matrix, _ = max(tries, key=lambda found: found[1])
-    matrix, information = _refine(medium[0], medium[1], matrix, MEDIUM)
+    matrix, shared = _refine(medium[0], medium[1], matrix, MEDIUM)
 
     drift = float(np.median(_drifts(medium[0], medium[1], matrix, head)))
     score = 1 / (1 + (drift / DRIFT_SCALE) ** 2)
@@ -80,7 +81,7 @@ def register(
     # A head is so nearly symmetric that a mirrored image can score well, with sides swapped.
     mirror = from_matvec(np.diag([-1.0, 1, 1]), [2 * head[:, 0].mean(), 0, 0])
     mirrored, _ = _refine(coarse[0], coarse[1], mirror @ matrix, COARSE)
-    _judge_mirror(_refine(medium[0], medium[1], mirrored, MEDIUM)[1] / information)
+    _judge_mirror(_refine(medium[0], medium[1], mirrored, MEDIUM)[1] / shared)
 
     matrix, _ = _refine(fine[0], fine[1], matrix, FINE)
     attrs = provenance(
@@ -126,45 +127,22 @@ def _refine(
     moving: Image, fixed: Image, start: np.ndarray, stage: Stage
 ) -> tuple[np.ndarray, float]:
     """The nearest optimum to `start`, and its mutual information summed over the overlap."""
-    # ITK's transforms lead from the fixed world to the moving one. Putting the start into the
-    # moving image's header leaves a small correction about the fixed image's centre to find.
-    to_itk = np.diag([1 / HEAD_RADIUS] * 3 + [1]) @ from_matvec(np.eye(3), -fixed.centre)
-    correction = sitk.Euler3DTransform()
-    method = sitk.ImageRegistrationMethod()
-    method.SetNumberOfThreads(1)  # several would add up the histogram in a varying order
-    method.SetNumberOfWorkUnits(1)
-    method.SetMetricAsMattesMutualInformation(BINS)
-    method.SetMetricSamplingStrategy(method.RANDOM)
-    method.SetMetricSamplingPercentage(min(1.0, stage.samples / fixed.data.size), seed=1)
-    method.MetricUseFixedImageGradientFilterOff()
-    method.MetricUseMovingImageGradientFilterOff()
-    method.SetInterpolator(sitk.sitkLinear)
-    method.SetOptimizerAsRegularStepGradientDescent(
-        learningRate=stage.first_step / HEAD_RADIUS,
-        minStep=stage.last_step / HEAD_RADIUS,
-        numberOfIterations=MAX_ITERATIONS,
-        relaxationFactor=0.7,
-        gradientMagnitudeTolerance=1e-8,
-    )
-    method.SetOptimizerWeights([float(stage.rotates)] * 3 + [1.0] * 3)
-    method.SetInitialTransform(correction, inPlace=True)
-    try:
-        method.Execute(_itk(fixed, to_itk), _itk(moving, to_itk @ start))
-    except RuntimeError:  # the images no longer overlap, or one is blank where they do
-        return start, -np.inf
-    back = from_matvec(np.reshape(correction.GetMatrix(), (3, 3)), correction.GetTranslation())
-    matrix = np.linalg.inv(back @ to_itk) @ to_itk @ start
-    return matrix, -method.GetMetricValue() * method.GetMetricNumberOfValidPoints()
-
-
-def _itk(image: Image, matrix: np.ndarray) -> sitk.Image:
-    affine = matrix @ image.affine
-    sizes = voxel_sizes(affine)
-    result = sitk.GetImageFromArray(image.data)  # ITK counts the axes backwards
-    result.SetSpacing(sizes[::-1].tolist())
-    result.SetDirection((affine[:3, :3] / sizes)[:, ::-1].ravel().tolist())
-    result.SetOrigin(affine[:3, 3].tolist())
-    return result
+    # About the fixed image's centre, turns and shifts barely interfere.
+    centred = from_matvec(np.eye(3), -fixed.centre)
+    points, bins = samples(Image(fixed.data, centred @ fixed.affine), stage.samples)
+    matrix, step, before = centred @ start, stage.first_step, np.zeros(6)
+    for _ in range(MAX_ITERATIONS):
+        shared, turn, shift = information(moving, matrix, points, bins)
+        uphill = np.concatenate([stage.rotates * turn / HEAD_RADIUS, shift])
+        if uphill @ before < 0:
+            step *= RELAXATION
+        if step < stage.last_step or not uphill.any():
+            break
+        # The gradient is for moving the points, so the image goes the other way.
+        move, before = -step * uphill / np.linalg.norm(uphill), uphill
+        rotation = Rotation.from_rotvec(move[:3] / HEAD_RADIUS).as_matrix()
+        matrix = from_matvec(rotation, move[3:]) @ matrix
+    return np.linalg.inv(centred) @ matrix, shared
 
 
 def _head_points(image: Image) -> np.ndarray:
@@ -194,8 +172,8 @@ def _drifts(moving: Image, fixed: Image, matrix: np.ndarray, head: np.ndarray) -
             fixed.data[tuple(map(slice, first, end))], fixed.affine @ from_matvec(np.eye(3), first)
         )
         pushed = from_matvec(np.eye(3), PUSH * outward[index]) @ matrix
-        alone, information = _refine(moving, part, pushed, CHECK)
-        if information > 0:
+        alone, shared = _refine(moving, part, pushed, CHECK)
+        if shared > 0:
             shifts[index] = (alone - matrix)[:3, 3]
     creep = np.clip(np.median((shifts * outward).sum(axis=1)), -CREEP, CREEP)
     return np.linalg.norm(shifts - creep * outward, axis=1)

@@ -6,9 +6,10 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from seeglab import InputError, SeeglabWarning, register
+from seeglab import InputError, SeeglabWarning, Transform, register
 from seeglab._geometry import make_volume
 from seeglab.imaging import _register
+from seeglab.imaging._nudge import nudged
 
 # Air, scalp, skull, fluid and brain.
 CT, T1, T2 = [-1000, 40, 1200, 10, 35], [0, 200, 20, 40, 120], [0, 90, 10, 250, 110]
@@ -113,3 +114,25 @@ def test_images_that_show_no_head_are_refused(ct, mri):
         register(ct, mri.isel(k=slice(30, 33)))
     with pytest.raises(InputError, match="registration failed"):
         register(ct, mri.copy(data=np.random.default_rng(0).random(mri.shape)))
+
+
+def test_a_nudged_start_is_refined_with_no_search(found, ct, mri, monkeypatch):
+    monkeypatch.delattr(_register, "rough_poses")
+    start = nudged(found, [4, -3, 2], [3, 0, -4], [0, 0, 0])
+    assert error(start) > 4
+    assert "score" not in start.attrs
+    assert error(register(ct, mri, start=start)) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("start", "cause"),
+    [
+        (np.eye(4), "must be a Transform"),
+        (Transform(np.diag([-1, 1, 1, 1])), "mirrors"),
+        (Transform(np.diag([1.1, 1, 1, 1])), "scales"),
+        (Transform(np.eye(4), "elsewhere"), "Two frames"),
+    ],
+)
+def test_an_unusable_start_is_refused(ct, mri, start, cause):
+    with pytest.raises(InputError, match=cause):
+        register(ct, mri, start=start)
