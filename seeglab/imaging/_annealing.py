@@ -1,11 +1,13 @@
 """A quadratic assignment by simulated annealing (Kirkpatrick, 1983), with its runners-up."""
 
+from itertools import pairwise
+
 import numba
 import numpy as np
 
-RESTARTS = 24  # from scratch, so that a mirror image of the best assignment is met too
-RETRIES = 4  # for each item, with its best option barred
-SWEEPS = 120  # moves per option in one run
+RESTARTS = 16  # from scratch, so that a mirror image of the best assignment is met too
+RETRIES = 2  # for each item, with its best option barred
+SWEEPS = 20  # moves per option in one run
 COLDEST = 0.3  # in units of cost
 HOTTEST = 1.5  # times the root of the number of items, as is the spread of a move's cost
 
@@ -30,9 +32,7 @@ def least_costs(
         _anneal(costs, pair, item, slot, first, chosen, heat, SWEEPS * len(item), seed, least)
 
     def best() -> np.ndarray:
-        return np.array(
-            [a + np.argmin(least[a:b]) for a, b in zip(starts, starts[1:], strict=False)]
-        )
+        return np.array([a + np.argmin(least[a:b]) for a, b in pairwise(starts)])
 
     nothing = starts[1:] - 1
     for seed in range(RESTARTS):
