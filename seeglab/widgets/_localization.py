@@ -20,6 +20,7 @@ from seeglab.widgets._planes import Planes
 from seeglab.widgets._viewer import Viewer
 
 ADD_STEPS = "Add: contact 1 here", "Add: last contact here"
+ZOOM = 2.0  # at which neighbouring contacts stand apart
 
 
 def localization(study: Any) -> widgets.Widget:
@@ -95,7 +96,7 @@ class LocalizationPage(PatientPage):
         brain = patient.tissues if registered else None
         self.viewer.set_glass(None if brain is None else brain_surface(brain))
         self._draw()
-        self._go_to_shaft()
+        self._go_to_shaft(ZOOM)
 
     def _button(self, label: str, edit: Callable[[], None]) -> widgets.Button:
         def answer() -> None:
@@ -146,11 +147,11 @@ class LocalizationPage(PatientPage):
         self._draw()
         self._go_to_shaft()
 
-    def _go_to_shaft(self) -> None:
+    def _go_to_shaft(self, zoom: float | None = None) -> None:
         if self.shaft.value is not None:
             contacts = self.draft.contacts(self._world).dropna("contact")
             own = contacts.values[contacts["shaft"].values == self.shaft.value]
-            self.planes.go_to(own[len(own) // 2])
+            self.planes.go_to(own[len(own) // 2], zoom)
 
     def _open_image(self) -> None:
         world, zoom = self.image.value.lower(), self.planes.zoom
