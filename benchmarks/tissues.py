@@ -81,8 +81,9 @@ def leaks(tissues: xr.DataArray) -> str:
     lowest = points[points[:, 2] < points[:, 2].min() + 5].mean(axis=0)
     free, scalp = labels != SKULL, labels == SCALP
     plugged = free.copy()
-    near = np.linalg.norm(nib.affines.apply_affine(affine, np.argwhere(scalp)) - lowest, axis=1)
-    plugged[scalp] = near > 20
+    outer = labels < SKULL
+    away = np.linalg.norm(nib.affines.apply_affine(affine, np.argwhere(outer)) - lowest, axis=1)
+    plugged[outer] = away > 20
     reached = []
     for space in free, plugged:
         pieces = ndimage.label(space, np.ones((3, 3, 3)))[0]
