@@ -15,7 +15,7 @@ from seeglab.plots import _planes, _style
 BONE = 400.0  # HU; above soft tissue and contrast agent, below most of the skull
 CT_WINDOW = (-400.0, 1600.0)  # HU; tells air, skin, bone and metal apart
 HEAD = 0.15  # of an image's range of grey; above the background's noise
-SQUARES = 6  # along a checkerboard's side
+SQUARES = 7  # along a checkerboard's side; odd, so that a centred crosshair lies on no border
 OPACITY = 0.5
 
 

@@ -18,7 +18,7 @@ from seeglab.widgets._planes import Planes
 
 REACH, STEP = 30.0, 0.1  # mm or degrees, of a slider
 SHIFTS = ("Right", "Forward", "Up")
-TURNS = ("Nose up", "Right ear down", "Nose left")  # right-handed about x, y and z
+TURNS = ("Nose up", "Tilt right", "Nose left")  # right-handed about x, y and z
 VIEWS = ("overlay", "checkerboard", "MRI alone", "CT alone")
 SAME = 1e-6  # between matrices; a saved one is rounded
 

@@ -178,3 +178,25 @@ def test_the_separation_notebook(page, small_catalog, tmp_path):
         page.get_by_text("Saved in corrections/sphere/").wait_for()
         assert "- A5" in (tmp_path / "study/corrections/sphere/bad_contacts.yaml").read_text()
         assert page.locator(".seeglab-error:visible").count() == 0
+
+
+def test_a_click_and_a_slider_move_one_crosshair_in_three_planes(page, small_catalog, tmp_path):
+    with running("lab", small_catalog, tmp_path) as address:
+        page.goto(address.replace("00_overview", "04_segmentation"))
+        page.get_by_text(re.compile(r"\| Idle")).wait_for()
+        page.get_by_role("menuitem", name="Run", exact=True).click()
+        page.locator(".lm-Menu").get_by_text("Run All Cells", exact=True).click()
+        planes = page.locator(".seeglab-planes")
+        canvases, tissue = planes.locator("canvas"), planes.locator("output")
+        until(lambda: tissue.count() and tissue.text_content() == "white", "the slices")
+        before = canvases.evaluate_all(PICTURES)
+        assert len(before) == 3
+        canvases.first.click(position={"x": 6, "y": 30})  # left and in front, outside the head
+        until(lambda: tissue.text_content() == "air", "the crosshair to leave the head")
+        assert not {*before} & {*canvases.evaluate_all(PICTURES)}
+        assert float(planes.get_by_label("Sagittal slice").input_value()) < -60
+        assert float(planes.get_by_label("Coronal slice").input_value()) > 60
+        for name in ("Sagittal slice", "Coronal slice"):
+            planes.get_by_label(name).evaluate("one => ((one.value = 20), one.oninput())")
+        until(lambda: tissue.text_content() == "white", "the crosshair to come back")
+        assert page.get_by_text("Jupyter news").count() == 0

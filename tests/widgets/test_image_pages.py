@@ -11,6 +11,7 @@ from matplotlib.image import imread
 import seeglab
 from seeglab._errors import InputError, warn
 from seeglab._geometry import Transform, grid, make_volume
+from seeglab.cli import main
 from seeglab.io._volumes import write_volume
 from seeglab.plots import _layers, _style
 from seeglab.plots._planes import PLANES
@@ -24,8 +25,9 @@ patients:
     mri: {path: mri.nii, frame: head}
     ct: {path: ct.nii, frame: head}
     tissues: tissues.nii
+    electrodes: {path: electrodes.tsv, frame: ct}
   labels: {tissues: tissues.nii}
-  bare: {ct: ct.nii}
+  bare: {ct: ct.nii, electrodes: {path: electrodes.tsv, frame: ct}}
 """
 
 
@@ -41,11 +43,10 @@ def visible(widget):
     return widget.layout.display != "none"
 
 
-@pytest.fixture
-def study(tmp_path):
-    from seeglab.cli import main
-
-    head = made_up.patient()
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    head, tmp_path = made_up.patient(), tmp_path_factory.mktemp("head")
+    seeglab.write_electrodes(head.contacts, tmp_path / "electrodes.tsv")
     for name in ("mri", "ct", "tissues"):
         write_volume(getattr(head, name), tmp_path / f"{name}.nii")
     (tmp_path / "data_catalog.yaml").write_text(CATALOG)
@@ -110,6 +111,7 @@ def test_a_nudge_moves_the_bone_and_is_written_only_by_save(study):
     assert np.ptp(colour(page.planes, 0, skull)) > 0.3
     page.shifts[0].value = 12
     assert np.ptp(colour(page.planes, 0, skull)) == 0 < np.ptp(colour(page.planes, 0, moved))
+    assert page.planes.contacts["rows"][0][:2] == ["A1", pytest.approx([15 + 12, 20, 0])]
     assert corrections.registration is None and "Not saved" in page.status.value
     page.save.click()
     assert corrections.registration.apply([0, 0, 0]) == pytest.approx([12, 0, 0])
