@@ -6,15 +6,18 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 from _common import SHARED, table, timed
+from _hard_cts import CASES, hard_ct
 from scipy.spatial import KDTree
 
 import seeglab
+from seeglab import _names
 from seeglab.simulate._anatomy import simulate_head
 from seeglab.simulate._ct import simulate_ct
 from seeglab.simulate._demo import AIMS
 from seeglab.simulate._implant import implant_contacts, simulate_implant, simulate_plan
 
 FOUND = 1.0  # mm from a true contact
+SEEDS = (0, 100)
 SCANS = {
     "demo head": {},
     "demo head, 0.45 x 0.45 x 0.6 mm, unclipped": {"voxel": (0.45, 0.45, 0.6), "clip": None},
@@ -24,9 +27,13 @@ SCANS = {
 
 
 def against_truth(
-    ct: xr.DataArray, ct_to_mri: seeglab.Transform, plan: xr.Dataset, truth: xr.DataArray
+    ct: xr.DataArray,
+    ct_to_mri: seeglab.Transform,
+    plan: xr.Dataset,
+    truth: xr.DataArray,
+    method: str = "bead-chains",
 ) -> list[object]:
-    contacts, _, cpu = timed(seeglab.localize, ct)
+    contacts, _, cpu = timed(seeglab.localize, ct, method=method)
     named = seeglab.name_shafts(ct_to_mri.apply(contacts), plan)
     error, nearest = KDTree(truth.values).query(named.values)
     hit = error < FOUND
@@ -43,18 +50,49 @@ def against_truth(
 
 def simulated() -> Iterator[list[object]]:
     folder = SHARED / "data" / "planted"
-    row = against_truth(
+    planted = (
         seeglab.read_volume(folder / "ct.nii.gz"),
         seeglab.Transform(np.loadtxt(folder / "truth" / "ct_to_mri.txt")),
         seeglab.read_plan(folder / "plan.tsv"),
         seeglab.read_electrodes(folder / "truth" / "electrodes.tsv"),
     )
-    yield ["planted", *row]
+    yield ["planted", *against_truth(*planted)]
+    yield ["planted, by Hofmanis (2013)", *against_truth(*planted, "hofmanis")]
     tissues = simulate_head()[1]
     shafts = simulate_implant(tissues, AIMS)
     plan, truth = simulate_plan(shafts), implant_contacts(shafts)
     for name, options in SCANS.items():
         yield [name, *against_truth(*simulate_ct(tissues, shafts, **options), plan, truth)]
+
+
+def hard() -> Iterator[list[object]]:
+    for index, (name, options) in enumerate(CASES.items()):
+        errors, found, numbered, total = [], 0, 0, 0
+        for seed in SEEDS:
+            ct, truth = hard_ct(seed + index, **options)
+            contacts = seeglab.localize(ct)
+            error, nearest = KDTree(truth.values).query(contacts.values)
+            ours, true = (
+                np.array([_names.split(name)[1] for name in table["contact"].values])
+                for table in (contacts, truth)
+            )
+            errors += list(error)
+            found += len(set(nearest[error < FOUND]))
+            numbered += int(((ours == true[nearest]) & (error < FOUND)).sum())
+            total += len(truth)
+        hits = [error for error in errors if error < FOUND]
+        yield [
+            name,
+            f"{found} of {total}",
+            len(errors) - len(hits),
+            numbered,
+            f"{np.mean(hits):.2f}",
+        ]
+
+
+def empty() -> Iterator[list[object]]:
+    for name in ("ct_t2_pair/ct.nii.gz", "ct_dicom_tilted"):
+        yield [name, len(seeglab.localize(seeglab.read_volume(SHARED / "data" / name)))]
 
 
 def real() -> Iterator[list[object]]:
@@ -75,3 +113,5 @@ if __name__ == "__main__":
         simulated(),
     )
     table(["Real CT", "Shafts", "Contacts on each", "Spacing, mm", "Score", "CPU, s"], real())
+    table(["Real CT without electrodes", "Contacts"], empty())
+    table(["Hard simulated CT", "Found", "False", "Rightly numbered", "Mean, mm"], hard())

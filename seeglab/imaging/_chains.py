@@ -19,6 +19,7 @@ MAX_GIRTH = 0.5  # brightness `GIRTH_RADIUS` off the axis over that on it; more 
 GIRTH_RADIUS = 2.0  # mm
 MAX_SCATTER = 0.35  # mm, median, of beads about their curve; chance alignments scatter more
 BEYOND_CHANCE = 9  # beads; a shorter chain must be neater in proportion
+LONG = 1.7  # times `MAX_SCATTER` that the longest chains may scatter, as streaks make them
 OUT_OF_STEP = 0.45  # mm by which an end bead may miss the pitch, however neat the others are
 SLEEVE = 1.3  # times its shaft's brightness, from which an end bead may be on the lead's sleeve
 FAINTEST = 0.15  # of the typical contact's brightness; fainter chains are ripples on leads
@@ -35,7 +36,7 @@ def find_runs(metal: Metal) -> list[np.ndarray]:
         return []
     typical = np.percentile(metal.at(np.concatenate(chains)), 75)
     bright = [chain for chain in chains if np.median(metal.at(chain)) > FAINTEST * typical]
-    return [part for chain in bright for part in _part_tips(chain)]
+    return [part for chain in bright for part in _part_tips(_fill(metal, chain))]
 
 
 def smooth(run: np.ndarray) -> np.ndarray:
@@ -58,7 +59,10 @@ def _chains(metal: Metal) -> list[np.ndarray]:
     seeds = (
         (np.linalg.norm(second - first, axis=1) > PITCH[0] - OUT_OF_STEP)
         & (brightness[pairs].max(axis=1) < ALIKE * brightness[pairs].min(axis=1))
-        & (np.minimum(*tree.query([2 * second - first, 2 * first - second])[0]) < REACH)
+        & (
+            np.minimum(*tree.query([2 * second - first, 2 * first - second])[0])
+            < REACH * metal.coarseness
+        )
         & (metal.at((first + second) / 2) < (1 - MIN_CONTRAST) * brightness[pairs].mean(axis=1))
     )
     free, ticket = np.ones(len(beads), bool), itertools.count()
@@ -102,7 +106,11 @@ def _extend(metal: Metal, tree: KDTree, free: np.ndarray, start: np.ndarray) -> 
             expected = run[-1] + ahead * step
             distance, bead = tree.query(expected)
             found = tree.data[bead]
-            if distance < REACH and free[bead] and 1 / ALIKE < metal.at(found) / level < ALIKE:
+            if (
+                distance < REACH * metal.coarseness
+                and free[bead]
+                and 1 / ALIKE < metal.at(found) / level < ALIKE
+            ):
                 run.extend([*np.linspace(run[-1], found, ahead, endpoint=False)[1:], found])
                 break
             if len(run) < 3 or metal.at(expected) < level / 2:
@@ -112,7 +120,7 @@ def _extend(metal: Metal, tree: KDTree, free: np.ndarray, start: np.ndarray) -> 
     return np.array(run)
 
 
-def _girth(metal: Metal, run: np.ndarray) -> np.ndarray:
+def girth(metal: Metal, run: np.ndarray) -> np.ndarray:
     """Each bead's median brightness on a ring around the axis, over that at its centre."""
     across = np.linalg.svd([run[-1] - run[0]])[2][1:]
     angles = np.linspace(0, 2 * np.pi, 8, endpoint=False)
@@ -125,9 +133,9 @@ def _trim(metal: Metal, run: np.ndarray) -> np.ndarray:
     for _ in range(3):
         if len(run) < FEWEST:
             break
-        drop, girth = contrast(metal, run), _girth(metal, run)
+        drop, width = contrast(metal, run), girth(metal, run)
         parted = drop.min(axis=0) > END_CONTRAST * np.percentile(drop.mean(axis=0), 75)
-        thin = girth < np.percentile(girth, 25) + MAX_GIRTH / 4
+        thin = width < np.percentile(width, 25) + MAX_GIRTH / 4
         slip = np.linalg.norm(np.diff(run, axis=0), axis=1)
         slip = abs(slip - np.median(slip))
         brightness = metal.at(run)
@@ -158,10 +166,19 @@ def _is_shaft(metal: Metal, run: np.ndarray) -> bool:
     return bool(
         len(run) >= FEWEST
         and np.median(contrast(metal, run).min(axis=0)) > MIN_CONTRAST
-        and np.median(_girth(metal, run)) < MAX_GIRTH
+        and np.median(girth(metal, run)) < MAX_GIRTH
         and np.linalg.norm(np.diff(run, axis=0), axis=1).mean() > PITCH[0]
-        and _scatter(run) < MAX_SCATTER * min(len(run) / BEYOND_CHANCE, 1)
+        and _scatter(run) < MAX_SCATTER * min(len(run) / BEYOND_CHANCE, LONG) * metal.coarseness
     )
+
+
+def _fill(metal: Metal, run: np.ndarray) -> np.ndarray:
+    """Put back every second contact, where a chain has stepped over them."""
+    middles = (run[1:] + run[:-1]) / 2
+    coarse = np.linalg.norm(np.diff(run, axis=0), axis=1).mean() > 2 * PITCH[0]
+    if coarse and np.median(metal.at(middles)) > np.median(metal.at(run)) / 2:
+        return np.insert(run, range(1, len(run)), middles, axis=0)
+    return run
 
 
 def _part_tips(run: np.ndarray) -> list[np.ndarray]:

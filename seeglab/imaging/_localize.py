@@ -1,6 +1,7 @@
 """Depth contacts from a CT alone."""
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -9,13 +10,26 @@ from scipy.spatial import KDTree
 
 from seeglab import _names
 from seeglab._data import make_contacts, provenance
-from seeglab._errors import InputError, listed, warn
+from seeglab._errors import InputError, choose, listed, warn
 from seeglab._geometry import grid, make_volume, sample
-from seeglab.imaging import _chains
-from seeglab.imaging._metal import METAL, SMOOTHING, Metal, find_metal, is_thresholded
+from seeglab.imaging import _chains, _hofmanis
+from seeglab.imaging._ends import carry_on
+from seeglab.imaging._metal import (
+    METAL,
+    SMOOTHING,
+    Metal,
+    find_metal,
+    in_hounsfield,
+    is_thresholded,
+)
+from seeglab.imaging._models import Model, likely_models, model_name, own_models
+from seeglab.imaging._rods import BESIDE, divide, find_rods
 from seeglab.imaging._shafts import join_runs, reverse
 
+SOFT = (-200.0, 400.0)  # HU around a shaft in the brain; a lead has air beside it, a ridge bone
+AROUND = 6.0  # mm from a shaft that is clear of its glare
 TISSUE = -500.0  # HU; halfway from air to water
+BONE = 700.0  # HU
 HEAD = 250.0  # mm; no line through a head is longer
 HARDWARE = (3.0, 30.0)  # mm beyond a shaft's end where its bolt or lead lies
 HARDWARE_LEAD = 4.0  # mm more of it at one end than at the other, to tell the outer one
@@ -26,39 +40,117 @@ COARSE = 1.75  # mm; a voxel longer than half the commonest pitch cannot part co
 MOST_BEADS = 50_000  # an implant with streaks has a few thousand
 
 
+#: A shaft: its evenly spaced runs `(n, 3)` of contacts, deepest first.
+Shaft = list[np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class _Scan:
+    """A CT in HU or thresholded, and the metal in it."""
+
+    ct: xr.DataArray
+    thresholded: bool
+    metal: Metal
+
+    def in_tissue(self, points: np.ndarray) -> bool:
+        """Whether soft tissue surrounds most of the points, as far as the CT shows."""
+        if self.thresholded:
+            return True
+        around = sample(self.ct, points[:, None] + AROUND * np.r_[np.eye(3), -np.eye(3)], order=0)
+        soft = (around > SOFT[0]) & (around < SOFT[1])
+        return bool(np.median(soft.sum(axis=1)) >= 4 and (around < TISSUE).mean() < 1 / 6)
+
+    def deep_first(self, shafts: list[Shaft]) -> list[Shaft]:
+        """The shafts, each turned to start at its deep end."""
+        data, affine = grid(self.ct)
+        centre = apply_affine(affine, (np.array(data.shape) - 1) / 2)
+        head, everything = None if self.thresholded else self.ct, _tree(shafts)
+        return [
+            shaft
+            if _starts_deep(np.concatenate(shaft), self.metal, head, centre, everything)
+            else reverse(shaft)
+            for shaft in shafts
+        ]
+
+
+def _tree(shafts: list[Shaft]) -> KDTree:
+    return KDTree(np.concatenate([np.empty((0, 3)), *(run for shaft in shafts for run in shaft)]))
+
+
+def _bead_chains(scan: _Scan, own: list[Model]) -> list[Shaft]:
+    metal = scan.metal
+    found = sorted(_chains.find_runs(metal), key=len, reverse=True)
+    found = [run for run in found if len(run) >= _chains.BEYOND_CHANCE or scan.in_tissue(run)]
+    shafts: list[Shaft] = []
+    for index, run in enumerate(found):
+        if np.median(_tree(shafts).query(run)[0]) < BESIDE:
+            continue  # a second chain on the same shaft, or on its streaks
+        apart = [[r] for r in found[index + 1 :] if len(r) >= _chains.BEYOND_CHANCE]
+        others = _tree(shafts + apart)
+        shafts.append([carry_on(metal, carry_on(metal, run, others)[::-1], others)])
+    shafts = scan.deep_first(join_runs([run for (run,) in scan.deep_first(shafts)]))
+
+    models = likely_models([np.concatenate(shaft) for shaft in shafts], own)
+    for index, shaft in enumerate(shafts):
+        points, others = np.concatenate(shaft), _tree(shafts[:index] + shafts[index + 1 :])
+        inner = len(points) - len(shaft[-1])
+        counts = {model.contacts - inner for model in models if model.begins_with(points)}
+        shaft[-1] = carry_on(metal, shaft[-1], others, counts)
+
+    runs = [run for shaft in shafts for run in shaft]
+    pitches = [np.linalg.norm(np.diff(run, axis=0), axis=1).mean() for run in runs]
+    pitch = float(np.median(pitches)) if pitches else models[0].pitch
+    rods = scan.deep_first([[rod] for rod in find_rods(metal, runs, scan.in_tissue)])
+    divided = [divide(metal, rod, pitch) for (rod,) in rods]
+    return shafts + [[run] for run in divided if len(run) >= _chains.FEWEST]
+
+
+def _straight_lines(scan: _Scan, own: list[Model]) -> list[Shaft]:
+    lines = _hofmanis.find_shafts(*grid(scan.ct), scan.thresholded)
+    return scan.deep_first([[line] for line in lines])
+
+
+METHODS: dict[str, Callable[[_Scan, list[Model]], list[Shaft]]] = {
+    "bead-chains": _bead_chains,
+    "hofmanis": _straight_lines,
+}
+
+
 def localize(
     ct: xr.DataArray, *, method: str = "bead-chains", models: xr.Dataset | None = None
 ) -> xr.DataArray:
     """Find the depth contacts in a CT that is in HU, or already thresholded to its metal.
 
-    Peaks of the smoothed metal are linked into evenly spaced chains that may bend; bolts and
-    leads fail by being thick, faint or unbroken.
+    "bead-chains" links peaks of the smoothed metal into evenly spaced chains that may bend; bolts
+    and leads fail by being thick, faint or unbroken. "hofmanis" is the method of Hofmanis (2013),
+    for straight shafts of 3.5 mm pitch. `models`, from `read_electrode_models`, adds to the
+    built-in electrode models, which settle what the image leaves open.
 
     Returns contacts `(contact, axis)` in mm in the CT's world, contact 1 deepest, with placeholder
-    shafts for `name_shafts` and a coord `confidence` from 0 to 1. `attrs["score"]` is the mean
-    confidence. A CT without electrodes gives no contacts, a score of 0 and a warning.
+    shafts for `name_shafts`, a coord `confidence` from 0 to 1, and a coord `model`: one that has
+    the shaft's count and spacing, or "". `attrs["score"]` is the mean confidence. A CT without
+    electrodes gives no contacts, a score of 0 and a warning.
     """
+    find, own = choose(METHODS, method, "localization method"), own_models(models)
     data, affine = grid(ct)
     if not np.isfinite(data).all():
         known = np.isfinite(data)
         data = np.where(known, data, data[known].min(initial=0))
     thresholded = is_thresholded(data)
+    if not thresholded:
+        data = in_hounsfield(data)
     metal = find_metal(data, affine, thresholded)
     if len(metal.beads) > MOST_BEADS:
         raise InputError(
             f"The image has {len(metal.beads)} spots as bright as metal; expected a CT in HU, or "
             "one thresholded to its metal."
         )
-    runs = _chains.find_runs(metal) if len(metal.beads) else []
-    head = None if thresholded else make_volume(data, affine)
-    centre = apply_affine(affine, (np.array(data.shape) - 1) / 2)
-    everything = KDTree(np.concatenate([np.empty((0, 3)), *runs]))
-    starts_deep = partial(_starts_deep, metal=metal, head=head, centre=centre, contacts=everything)
-    shafts = join_runs([run if starts_deep(run) else run[::-1] for run in runs])
-    shafts = [shaft if starts_deep(np.concatenate(shaft)) else reverse(shaft) for shaft in shafts]
+    scan = _Scan(make_volume(data, affine), thresholded, metal)
+    shafts = find(scan, own) if len(metal.beads) else []
     shafts.sort(key=lambda shaft: tuple(shaft[-1][-1]))
+    likely = likely_models([np.concatenate(shaft) for shaft in shafts], own)
 
-    names, positions, confidence, doubtful = [], [], [], []
+    names, positions, confidence, made, doubtful = [], [], [], [], []
     for index, shaft in enumerate(shafts):
         name = _names.placeholder(index)
         points = np.concatenate([_chains.smooth(run) for run in shaft])
@@ -66,6 +158,7 @@ def localize(
         names += [_names.join(name, number + 1) for number in range(len(points))]
         positions += list(points)
         confidence += list(sure)
+        made += [model_name(points, likely)] * len(points)
         if sure.min() < DOUBTFUL:
             doubtful.append(name)
 
@@ -76,11 +169,18 @@ def localize(
     if (longest := voxel_sizes(affine).max()) > COARSE:
         warn(f"The CT's voxels are {longest:.1f} mm long, so contacts may be missed or misplaced.")
     attrs = provenance(
-        "bead-chains", "mm", threshold=None if thresholded else METAL, smoothing=SMOOTHING
+        method,
+        "mm",
+        models=[model.name for model in own],
+        threshold=None if thresholded else METAL,
+        smoothing=SMOOTHING,
     )
     score = float(np.mean(confidence)) if names else 0.0
     contacts = make_contacts(names, positions, ct.attrs.get("frame"), score=score, **attrs)
-    return contacts.assign_coords(confidence=("contact", np.array(confidence, dtype=float)))
+    return contacts.assign_coords(
+        confidence=("contact", np.array(confidence, dtype=float)),
+        model=("contact", np.array(made, dtype=str)),
+    )
 
 
 def _confidence(metal: Metal, run: np.ndarray) -> np.ndarray:
@@ -110,7 +210,10 @@ def _starts_deep(
         return ends[:, None] + np.arange(start, stop)[:, None] * outwards[:, None]
 
     if head is not None:
-        depth = (sample(head, beyond(0, HEAD), order=0, outside=TISSUE) > TISSUE).sum(axis=1)
+        met = sample(head, beyond(HARDWARE[0], HEAD), outside=np.nan)
+        # A ray that leaves a partial scan before it meets the skull has more head ahead of it.
+        cut_off = ~((met > BONE) | (met < TISSUE)).any(axis=1)
+        depth = (met > TISSUE).sum(axis=1) + cut_off * HEAD / 4
     else:
         rays = beyond(*HARDWARE)
         lit = metal.at(rays) > _chains.FAINTEST / 4 * np.median(metal.at(points))

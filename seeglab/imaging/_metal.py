@@ -1,6 +1,7 @@
 """The metal in a CT, and the bright beads in it that may be contacts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
@@ -9,9 +10,14 @@ from scipy.spatial import KDTree
 
 FLOOR = 1500.0  # HU; only what exceeds this counts, which leaves out most bone
 METAL = 2000.0  # HU that a bead must reach; the skull's densest bone stays about here
+STORED_OFFSET = 1024.0  # HU that scanners add, so as to store no negative numbers
 EMPTY_SHARE = 0.97  # of voxels at the lowest value, in a CT already thresholded to its metal
 SMOOTHING = 0.7  # mm; gives a 2 mm contact one peak even when clipped, yet parts it from the next
+FINE = 1.3  # mm; with voxels up to this, peaks lie well within half a millimetre of contacts
 SAME_BEAD = 1.5  # mm; peaks closer than this, half the finest pitch, are one
+
+_SQUARE = np.mgrid[-3:4, -3:4].reshape(2, -1).T
+_DISC = 0.4 * _SQUARE[np.hypot(*_SQUARE.T) < 3.2]  # mm; about a slice to every side
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,15 +28,38 @@ class Metal:
     affine: np.ndarray
     beads: np.ndarray  # (bead, 3), mm
 
+    @cached_property
+    def coarseness(self) -> float:
+        """How many times further than in a fine scan a peak may lie from its contact."""
+        return float(np.clip(voxel_sizes(self.affine).max() / FINE, 1, 1.5))
+
     def at(self, points: np.ndarray) -> np.ndarray:
         """The brightness at world points `(..., 3)`."""
         voxels = apply_affine(np.linalg.inv(self.affine), points.reshape(-1, 3))
         return ndimage.map_coordinates(self.image, voxels.T, order=1).reshape(points.shape[:-1])
 
+    def across(self, points: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The top brightness on a small disc across `direction` at each point, and its place."""
+        discs = points[:, None] + _DISC @ np.linalg.svd([direction])[2][1:]
+        brightness = self.at(discs).astype(float)
+        top = brightness.max(axis=1)
+        weights = np.maximum(brightness - 0.7 * top[:, None], 0) + 1e-12
+        return top, np.einsum("nd,ndx->nx", weights, discs) / weights.sum(axis=1)[:, None]
+
 
 def is_thresholded(data: np.ndarray) -> bool:
     """Whether all but the metal has been blanked, so that the values need not be HU."""
     return bool(np.count_nonzero(data == data.min()) > EMPTY_SHARE * data.size)
+
+
+def in_hounsfield(data: np.ndarray) -> np.ndarray:
+    """The CT in HU, also where it was saved as HU + 1024: no air below zero, and tissue at 1024."""
+    some = data[::2, ::2, ::2]
+    dense = some[some > STORED_OFFSET / 2]
+    air = np.count_nonzero(abs(some + 1000.0) < 200)
+    soft = np.count_nonzero(abs(dense - STORED_OFFSET) < 120)
+    shifted = air < some.size / 100 and soft > max(dense.size / 2, some.size / 50)
+    return data.astype(np.float32) - STORED_OFFSET if shifted else data
 
 
 def find_metal(data: np.ndarray, affine: np.ndarray, thresholded: bool) -> Metal:

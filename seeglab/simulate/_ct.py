@@ -28,6 +28,7 @@ TAIL = 12.0  # mm of lead beyond the bolt
 BLUR = 0.4  # mm; standard deviation of the scanner's point spread
 MARGIN = 3.0  # mm of air around the head and the bolts
 GRID_TILT = (6.0, 0.0, 2.0)  # degrees between the voxel grid and the CT's world
+RAYS, RAY_LENGTH = 12, 8.0  # streaks in a slice that holds metal, and the mm over which they fade
 _GRAIN = 0.1  # mm between the points that stand for a piece of metal
 
 
@@ -38,6 +39,9 @@ def simulate_ct(
     voxel: Sequence[float] = (0.6, 0.6, 0.9),
     clip: float | None = 3071.0,
     noise: float = 12.0,
+    blur: float | Sequence[float] = BLUR,
+    gantry: float = 0.0,
+    streaks: float = 0.0,
     bolts: bool = True,
     rotation: Sequence[float] = (11.0, -4.0, 6.0),
     shift: Sequence[float] = (9.0, -24.0, 37.0),
@@ -47,7 +51,9 @@ def simulate_ct(
 
     `voxel` is in mm. `clip` is the top of the scale (None for an extended one) and `noise` a
     standard deviation, both in HU. The transform is `rotation` (degrees about x, y, z) followed
-    by `shift` (mm). Streaks and beam hardening are not simulated.
+    by `shift` (mm). `blur` is the point spread in mm, and `gantry` the degrees of tilt that shear
+    the grid. `streaks` is the strength in HU of bright and dark rays drawn from the metal within
+    its slices; they imitate the look of streaks, not their physics.
     """
     labels, label_affine = grid(tissues)
     to_head = from_matvec(_rotation(rotation), np.asarray(shift, float))
@@ -55,7 +61,9 @@ def simulate_ct(
     body = apply_affine(label_affine, 2 * np.argwhere(labels[::2, ::2, ::2] != AIR))
     seen = np.concatenate([body, *[points[::50] for points, _ in metal]])
     # Scanners count columns to the left and rows to the back.
-    axes = from_matvec(_rotation(GRID_TILT) * np.multiply(voxel, (-1, -1, 1)))
+    steps = np.diag(np.multiply(voxel, (-1, -1, 1)))
+    steps[1, 2] = voxel[2] * np.tan(np.radians(gantry))
+    axes = from_matvec(_rotation(GRID_TILT) @ steps)
     indices = apply_affine(np.linalg.inv(to_head @ axes), seen)
     margin = MARGIN / np.asarray(voxel)
     first, last = indices.min(axis=0) - margin, indices.max(axis=0) + margin
@@ -73,7 +81,9 @@ def simulate_ct(
     to_voxels = np.linalg.inv(to_head @ affine)
     for points, amount in metal:
         _deposit(image, apply_affine(to_voxels, points), amount / np.prod(voxel))
-    ndimage.gaussian_filter(image, BLUR / np.asarray(voxel), output=image, truncate=3)
+    if streaks:
+        _streak(image, voxel[0], streaks, np.random.default_rng([seed, 1]))
+    ndimage.gaussian_filter(image, np.asarray(blur) / np.asarray(voxel), output=image, truncate=3)
     image += noise * np.random.default_rng(seed).standard_normal(image.shape, np.float32)
     np.clip(image, LOWEST, np.iinfo(np.int16).max if clip is None else clip, out=image)
 
@@ -86,11 +96,25 @@ def _rotation(degrees: Sequence[float]) -> np.ndarray:
     return Rotation.from_euler("xyz", degrees, degrees=True).as_matrix()
 
 
+def _streak(image: np.ndarray, pixel: float, hu: float, rng: np.random.Generator) -> None:
+    plane = np.moveaxis(np.indices(image.shape[:2]), 0, -1)
+    for layer in np.moveaxis(image, 2, 0):
+        metal = np.argwhere(layer > BOLT_HU)
+        for source in rng.permutation(metal)[:RAYS]:
+            angle = rng.uniform(0, np.pi)
+            along, across = (
+                pixel * (plane - source) @ [np.cos(a), np.sin(a)]
+                for a in (angle, angle + np.pi / 2)
+            )
+            layer += rng.choice([-hu, hu]) * np.exp(
+                -abs(along) / RAY_LENGTH - (across / pixel) ** 2
+            )
+
+
 def _hardware(shaft: Shaft, bolt: bool) -> list[tuple[np.ndarray, float]]:
     """Each piece of a shaft, as points that fill it and the HU·mm³ that each point carries."""
     half, end = CONTACT_LENGTH / 2, shaft.length
-    centres = shaft.pitch * np.arange(shaft.contacts)
-    pieces = [(c - half, c + half, CONTACT_DIAMETER, CONTACT_HU) for c in centres]
+    pieces = [(c - half, c + half, CONTACT_DIAMETER, CONTACT_HU) for c in shaft.centres]
     pieces.append((0.0, end + (BOLT[1] + TAIL if bolt else 0), CONTACT_DIAMETER, LEAD_HU))
     if bolt:
         pieces.append((end + BOLT[0], end + BOLT[1], BOLT_DIAMETER, BOLT_HU))

@@ -31,6 +31,14 @@ class Shaft:
     target: np.ndarray
     entry: np.ndarray
     bow: np.ndarray  # from the middle of the straight line to the middle of the arc
+    group: int = 1  # contacts in each group of a grouped electrode
+    spacer: float = 0.0  # mm by which a step between groups exceeds the pitch
+
+    @property
+    def centres(self) -> np.ndarray:
+        """mm from the target to each contact."""
+        index = np.arange(self.contacts)
+        return self.pitch * index + self.spacer * (index // self.group)
 
     @property
     def length(self) -> float:
@@ -76,7 +84,7 @@ def simulate_implant(
 def implant_contacts(shafts: Sequence[Shaft], frame: str | None = None) -> xr.DataArray:
     """The shafts' contacts `(contact, axis)`, in mm."""
     names = [_names.join(shaft.name, n + 1) for shaft in shafts for n in range(shaft.contacts)]
-    positions = [shaft.at(shaft.pitch * np.arange(shaft.contacts)) for shaft in shafts]
+    positions = [shaft.at(shaft.centres) for shaft in shafts]
     return make_contacts(names, np.concatenate(positions), frame, **provenance("simulated", "mm"))
 
 

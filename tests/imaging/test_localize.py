@@ -6,7 +6,9 @@ from scipy.spatial import KDTree
 
 import seeglab
 from seeglab import SeeglabWarning, _names
+from seeglab._data import make_contacts
 from seeglab._geometry import make_volume
+from seeglab.imaging._profile import shaft_profile
 
 VOXEL = np.array([0.6, 0.6, 0.8])
 SHAPE = (190, 90, 60)
@@ -119,3 +121,44 @@ def test_planted(shared):
     assert named["contact"].values.tolist() == truth["contact"].values[nearest].tolist()
     assert len(distance) == 131
     assert distance.mean() < 0.2
+
+
+def test_a_ct_stored_with_an_offset_gives_the_same_contacts():
+    ct = scan(IMPLANTS["bent"])
+    stored = ct.copy(data=ct.values + 1024)
+    np.testing.assert_allclose(seeglab.localize(stored), seeglab.localize(ct), atol=1e-3)
+
+
+def test_contacts_blurred_into_a_rod_are_spaced_by_the_model_and_doubted():
+    truth = shaft([3, 0, 0], [1, 0.05, 0.05], even(10))
+    ct = scan([shaft([3, 0, 0], [1, 0.05, 0.05], np.linspace(0, 31.5, 17))])
+    with pytest.warns(SeeglabWarning, match="indistinct"):
+        contacts = seeglab.localize(ct)
+    np.testing.assert_allclose(contacts, truth, atol=1)
+
+
+def test_a_users_model_is_recognised(tmp_path):
+    path = tmp_path / "models.csv"
+    path.write_text("Model;Contacts;Pitch;Group;Gap\nOurs;15;3,5;5;9\nOther;8;5;;\n")
+    models = seeglab.read_electrode_models(path)
+    assert set(seeglab.localize(scan(IMPLANTS["grouped"]), models=models)["model"].values) == {
+        "Ours"
+    }
+    path.write_text("model,contacts,pitch\nOurs,10,0.0035\n")
+    with pytest.raises(seeglab.InputError, match="line 2: pitch"):
+        seeglab.read_electrode_models(path)
+
+
+def test_profile_and_labels():
+    x = np.broadcast_to(AFFINE[0, 3] + VOXEL[0] * np.arange(SHAPE[0])[:, None, None], SHAPE)
+    contacts = make_contacts(["A1", "A2", "B1"], [[-3, 0, 0], [3, 0, 0], [np.nan] * 3])
+    profile = shaft_profile(make_volume(x, AFFINE), contacts, "A")
+    np.testing.assert_allclose(profile, profile["distance"] - 3, atol=1e-4)
+    tissues, aseg = (make_volume(np.where(x < 0, *pair), AFFINE) for pair in ((4, 5), (17, 41)))
+    labelled = seeglab.label_contacts(contacts, tissues, aseg)
+    assert labelled["tissue"].values.tolist() == ["grey", "white", ""]
+    assert labelled["label"].values.tolist() == [
+        "Left-Hippocampus",
+        "Right-Cerebral-White-Matter",
+        "",
+    ]
