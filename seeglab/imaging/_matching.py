@@ -11,6 +11,8 @@ from seeglab.imaging._artefacts import Artefacts, misfits
 
 # Costs read as negative log odds, in the units of `misfits`.
 DECISIVE = 4.0  # by which a reading must beat every other; set on simulated implants
+PER_MOVE = 2.0  # more, for each shaft that the other moves
+TIE = 1e-6
 UNRECORDED = 1.0  # outer contacts often have no channel
 UNFOUND = 1.5  # and are sometimes lost in the bolt
 PER_CONTACT = 0.25  # for each contact by which the counts differ
@@ -66,8 +68,16 @@ def weigh(
         primed = np.array([name.endswith("'") for name in names])
         crossed = primed[item, None] & ~primed[item] & (x[:, None] > x)
         pair += (crossed | crossed.T) * PRIMED_RIGHT / max(primed.sum() * (~primed).sum(), 1)
-    least = least_costs(np.array(list(options.values())), pair, item, slot)
-    excess = dict(zip(options, (least - least.min()).tolist(), strict=True))
+    unary = np.array(list(options.values()))
+    least = least_costs(unary, pair, item, slot)
+    over = least - least.min()
+    if not doubt:
+        # The model's error adds up over shafts, so a rival that moves many, such as the mirror
+        # image, has to lose by more. The handicap also drives the search towards such rivals.
+        handicap = PER_MOVE * (over < TIE)
+        again = least_costs(unary + handicap, pair, item, slot) - PER_MOVE * len(names)
+        over = np.clip(again - least.min(), TIE * np.minimum(over, BARRED), over)
+    excess = dict(zip(options, over.tolist(), strict=True))
     return dict(sorted(excess.items(), key=lambda entry: entry[1]))
 
 
