@@ -1,11 +1,13 @@
 """How seeglab says that something is wrong."""
 
 import difflib
+import inspect
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 T = TypeVar("T")
+Method = TypeVar("Method", bound=Callable[..., object])
 
 
 class InputError(ValueError):
@@ -45,3 +47,17 @@ def choose(table: Mapping[str, T], name: str, what: str) -> T:
     if not isinstance(name, str) or name not in table:
         raise InputError(f"Unknown {what} {name!r}. {suggestion(name, table)}")
     return table[name]
+
+
+def choose_method(
+    table: Mapping[str, Method], name: str, what: str, options: Iterable[str]
+) -> Method:
+    """Look up a method, and refuse any of `options` that is not one of its optional arguments."""
+    method = choose(table, name, what)
+    parameters = inspect.signature(method).parameters.values()
+    known = [p.name for p in parameters if p.default is not p.empty]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        for option in sorted(set(options) - set(known)):
+            advice = suggestion(option, known) if known else "It takes none."
+            raise InputError(f"The method {name!r} has no option {option!r}. {advice}")
+    return method

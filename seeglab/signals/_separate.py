@@ -1,6 +1,5 @@
 """Brain activity, artefact and baseline, by any of the methods."""
 
-import inspect
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, cast
@@ -9,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from seeglab._data import Labelled, provenance
-from seeglab._errors import InputError, choose, suggestion, warn
+from seeglab._errors import InputError, choose_method, warn
 from seeglab._progress import track
 from seeglab.signals import _contacts, _published
 from seeglab.signals._cut import PULSE_FIELDS, label, read_samples, sampling_rate, with_stimulations
@@ -56,7 +55,7 @@ def separate(
     `usable`, nor are bipolar channels that touch one: during the train their whole signal counts
     as artefact. A stimulation with no train to be found is left as it is, with a warning.
     """
-    split = _with_options(method, options)
+    split = partial(choose_method(METHODS, method, "separation method", options), **options)
     if not isinstance(signals, xr.Dataset) or "voltage" not in signals:
         raise InputError("Expected signals with `voltage`, as `cut_stimulations` gives.")
     signals = with_stimulations(signals)
@@ -105,17 +104,6 @@ def separate(
         trains = np.asarray(parts.coords.get("pulses", 0)) == 0
         parts.coords[name] = (DIMS[0], np.where(np.isnan(noted) & trains, values, noted))
     return with_patient(parts)
-
-
-def _with_options(method: str, options: dict[str, Any]) -> Callable[[Epoch], Split]:
-    function = choose(METHODS, method, "separation method")
-    taken = list(inspect.signature(function).parameters.values())[1:]
-    known = [parameter.name for parameter in taken]
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken):
-        for name in sorted(set(options) - set(known)):
-            advice = suggestion(name, known) if known else "It takes none."
-            raise InputError(f"The method {method!r} has no option {name!r}. {advice}")
-    return partial(function, **options)
 
 
 def _separate_one(

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import seeglab
-from seeglab._errors import InputError, suggestion
+from seeglab._errors import InputError, choose_method, suggestion
 from seeglab.io._catalog import Catalog, Keywords
 from seeglab.io._corrections import Corrections
 from seeglab.io._files import existing
@@ -64,11 +64,17 @@ def _check_saved_settings(catalog: Catalog, name: str) -> None:
 def _check_keywords(path: Path, function: str, keywords: Keywords) -> None:
     if not keywords:
         return
-    parameters = inspect.signature(getattr(seeglab, function)).parameters.values()
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        return
-    known = [p.name for p in parameters if p.default is not p.empty]
-    for key in keywords:
-        if key not in known:
-            hint = suggestion(key, known) if known else "It has no settings."
-            raise InputError(f"{path}: settings.{function}.{key}: unknown key. {hint}")
+    stage = getattr(seeglab, function)
+    parameters = inspect.signature(stage).parameters
+    defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
+    others = [key for key in keywords if key not in defaults]
+    # What a function does not take itself it hands to the method, from its module's table.
+    if others and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        hint = suggestion(others[0], defaults) if defaults else "It has no settings."
+        raise InputError(f"{path}: settings.{function}.{others[0]}: unknown key. {hint}")
+    methods = getattr(inspect.getmodule(stage), "METHODS", None)
+    if methods is not None and "method" in defaults:
+        try:
+            choose_method(methods, (defaults | keywords)["method"], "method", others)
+        except InputError as error:
+            raise InputError(f"{path}: settings.{function}: {error}") from None
