@@ -34,9 +34,10 @@ def carry_on(
     even = smooth(run)
     pitch = np.linalg.norm(np.diff(even, axis=0), axis=1).mean()
     half = min(pitch / 2, GAP)
+    slack = SLACK if counts else 0  # with no count to stop at, slack would creep up a sleeve
 
     def measure(point: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
-        along = np.add.outer([-half, 0, half], [-SLACK, 0, SLACK]).ravel()
+        along = np.add.outer([-half, 0, half], [-slack, 0, slack]).ravel()
         brightness = metal.across(point + np.outer(along, direction), direction)[0]
         before, here, after = brightness.reshape(3, 3)
         return here.max(), here.max() - (before.min() + after.min()) / 2

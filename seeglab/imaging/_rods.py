@@ -17,6 +17,7 @@ EVEN = (0.55, 1.35)  # of a rod's brightness; less is its tip or its lead, more 
 SHORTEST = 15.0  # mm; five contacts at the commonest pitch, nearly
 MAX_GIRTH = 0.6  # as for chains, but a rod is blurred across as well as along
 BOLT_GIRTH = 1.5  # times the girth of a rod in line with it, from which a rod is its bolt
+FAINTEST = 0.5  # of the other shafts' brightness; a fainter rod is a lead or a ridge of bone
 MAX_SAG = 0.08  # of its length; a loose lead curls more
 BESIDE = 2.5  # mm from a rod within which a bead is part of it
 HARDWARE = 30.0  # mm beyond a shaft within which a rod in line with it is its sleeve or lead
@@ -66,7 +67,9 @@ def find_rods(
             for shaft in runs + thinner
         )
 
-    return [rod for rod in rods if not belongs(rod)]
+    levels = [np.median(metal.at(shaft)) for shaft in runs or rods]
+    least = FAINTEST * np.median(levels) if levels else 0
+    return [rod for rod in rods if np.median(metal.at(rod)) > least and not belongs(rod)]
 
 
 def _with_hardware(shaft: np.ndarray) -> np.ndarray:
