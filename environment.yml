@@ -27,6 +27,7 @@ dependencies:
       - pandas>=2.2
       - pyamg>=5.2
       - pydantic>=2.9
+      - pydicom>=3.0
       - pyvista>=0.44
       - pyyaml>=6.0
       - scikit-fem>=10.0

@@ -100,7 +100,7 @@ def row(name: str, truth: xr.DataArray, *inputs: object, regrid: bool = False) -
     overlaps = [dice(ours == t, true == t) for t in (SCALP, SKULL, CSF, GREY, WHITE)]
     bias = [f"{(ours == t).sum() / (true == t).sum() - 1:+.0%}" for t in (CSF, GREY, WHITE)]
     score = f"{result.attrs['score']:.2f}"
-    return [name, *overlaps, " / ".join(bias), leaks(result), score, f"{cpu:.0f}"]
+    return [name, *overlaps, " / ".join(bias), leaks(truth.copy(data=ours)), score, f"{cpu:.0f}"]
 
 
 def known_heads() -> Iterator[list[str]]:

@@ -1,4 +1,4 @@
-"""A CT on the MRI's grid, made fit to find bone in."""
+"""A CT's scale, and a CT on the MRI's grid made fit to find bone in."""
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +13,19 @@ BURR_HOLE = 7.0  # mm, the radius of a wide one; air let in by surgery is cut of
 PADDED = 0.01  # the share of the brain that must lie in the room's air for that to be padding
 
 
+def is_unsigned(ct: np.ndarray) -> bool:
+    """Whether a CT was saved as HU + 1024: no air below zero, and soft tissue near 1024.
+
+    The values near zero cannot tell, being brain on one scale and air or padding on the other.
+    """
+    some = ct[::2, ::2, ::2]
+    some = some[np.isfinite(some)]
+    dense = some[some > UNSIGNED / 2]
+    air = np.count_nonzero(abs(some + 1000.0) < 200)
+    soft = np.count_nonzero(abs(dense - UNSIGNED) < 120)
+    return bool(air < some.size / 100 and soft > max(dense.size / 2, some.size / 50))
+
+
 def hounsfield(
     ct: np.ndarray, head: np.ndarray, envelope: np.ndarray, spacing: np.ndarray
 ) -> np.ndarray:
@@ -20,7 +33,7 @@ def hounsfield(
     brain = ct[envelope & np.isfinite(ct)]
     if not brain.size:
         return ct
-    if _is_brain(brain - UNSIGNED) and not _is_brain(brain):
+    if is_unsigned(ct):
         warn(f"The CT is stored as HU + {UNSIGNED:.0f}; that was taken off to find the skull.")
         ct = ct - np.float32(UNSIGNED)
     ct = np.where(_padding(ct, head, envelope, spacing), np.float32(np.nan), ct)

@@ -14,16 +14,16 @@ from seeglab._errors import InputError, choose, listed, warn
 from seeglab._geometry import grid, make_volume, sample
 from seeglab.imaging import _chains, _hofmanis
 from seeglab.imaging._ends import carry_on
+from seeglab.imaging._hounsfield import UNSIGNED, is_unsigned
 from seeglab.imaging._metal import (
     METAL,
     SMOOTHING,
     Metal,
     find_metal,
-    in_hounsfield,
     is_thresholded,
 )
 from seeglab.imaging._models import Model, likely_models, model_name, own_models
-from seeglab.imaging._rods import BESIDE, divide, find_rods
+from seeglab.imaging._rods import BESIDE, divide, find_rods, grid_ripples
 from seeglab.imaging._shafts import join_runs, reverse
 
 SOFT = (-200.0, 400.0)  # HU around a shaft in the brain; a lead has air beside it, a ridge bone
@@ -97,6 +97,9 @@ def _bead_chains(scan: _Scan, own: list[Model]) -> list[Shaft]:
         counts = {model.contacts - inner for model in models if model.begins_with(points)}
         shaft[-1] = carry_on(metal, shaft[-1], others, counts)
 
+    false = grid_ripples(metal, [shaft[0] for shaft in shafts])
+    shafts = [shaft for shaft, no in zip(shafts, false, strict=True) if len(shaft) > 1 or not no]
+    models = likely_models([np.concatenate(shaft) for shaft in shafts], own)
     runs = [run for shaft in shafts for run in shaft]
     pitches = [np.linalg.norm(np.diff(run, axis=0), axis=1).mean() for run in runs]
     pitch = float(np.median(pitches)) if pitches else models[0].pitch
@@ -137,8 +140,8 @@ def localize(
         known = np.isfinite(data)
         data = np.where(known, data, data[known].min(initial=0))
     thresholded = is_thresholded(data)
-    if not thresholded:
-        data = in_hounsfield(data)
+    if not thresholded and is_unsigned(data):
+        data = data.astype(np.float32) - UNSIGNED
     metal = find_metal(data, affine, thresholded)
     if len(metal.beads) > MOST_BEADS:
         raise InputError(

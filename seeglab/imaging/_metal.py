@@ -10,7 +10,6 @@ from scipy.spatial import KDTree
 
 FLOOR = 1500.0  # HU; only what exceeds this counts, which leaves out most bone
 METAL = 2000.0  # HU that a bead must reach; the skull's densest bone stays about here
-STORED_OFFSET = 1024.0  # HU that scanners add, so as to store no negative numbers
 EMPTY_SHARE = 0.97  # of voxels at the lowest value, in a CT already thresholded to its metal
 SMOOTHING = 0.7  # mm; gives a 2 mm contact one peak even when clipped, yet parts it from the next
 FINE = 1.3  # mm; with voxels up to this, peaks lie well within half a millimetre of contacts
@@ -50,16 +49,6 @@ class Metal:
 def is_thresholded(data: np.ndarray) -> bool:
     """Whether all but the metal has been blanked, so that the values need not be HU."""
     return bool(np.count_nonzero(data == data.min()) > EMPTY_SHARE * data.size)
-
-
-def in_hounsfield(data: np.ndarray) -> np.ndarray:
-    """The CT in HU, also where it was saved as HU + 1024: no air below zero, and tissue at 1024."""
-    some = data[::2, ::2, ::2]
-    dense = some[some > STORED_OFFSET / 2]
-    air = np.count_nonzero(abs(some + 1000.0) < 200)
-    soft = np.count_nonzero(abs(dense - STORED_OFFSET) < 120)
-    shifted = air < some.size / 100 and soft > max(dense.size / 2, some.size / 50)
-    return data.astype(np.float32) - STORED_OFFSET if shifted else data
 
 
 def find_metal(data: np.ndarray, affine: np.ndarray, thresholded: bool) -> Metal:

@@ -8,7 +8,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.signal import savgol_filter
 from scipy.spatial import KDTree
 
-from seeglab.imaging._chains import FEWEST, MOST, girth
+from seeglab.imaging._chains import FEWEST, MOST, contrast, girth
 from seeglab.imaging._metal import Metal
 
 STEP = 0.5  # mm along a rod
@@ -25,6 +25,12 @@ RIPPLE_PITCH = (2.9, 5.2)  # mm; contacts further apart do not fuse
 CLEAR_RIPPLE = 0.5  # share of a rod's unevenness that one period must explain to give the pitch
 MIN_RIPPLE = 0.02  # of its brightness; the voxel grid alone makes shallower ones
 CONTACT_LENGTH = 2.0  # mm; nearly every maker's
+OVERHANG = (
+    0.3,
+    2.3,
+)  # mm of rod beyond its end contact's centre: half a contact, give or take blur
+SAME_PITCH = 0.03  # relative; one model's shafts differ by less, even when bent
+GRID_RIPPLE = 0.3  # contrast; the most that a thin rod's crossing of voxel rows can make
 
 
 def find_rods(
@@ -91,14 +97,61 @@ def divide(metal: Metal, rod: np.ndarray, pitch: float) -> np.ndarray:
     waves = np.exp(2j * np.pi * along[inner] / pitches[:, None]) @ ripple
     best = abs(waves).argmax()
     deep = 2 * abs(waves[best]) / len(ripple) > MIN_RIPPLE * np.median(brightness)
-    if deep and 2 * abs(waves[best]) ** 2 > CLEAR_RIPPLE * len(ripple) * (ripple @ ripple):
-        pitch = pitches[best]
-        first = np.angle(waves[best]) / (2 * np.pi) % 1 * pitch
-    else:
-        first = max((along[-1] - CONTACT_LENGTH) / pitch + 0.5, 0) // 1 * pitch
-        first = np.clip((along[-1] - first) / 2, 0, pitch / 2 + STEP)  # as far from both ends
-    places = np.arange(first, along[-1], pitch)
+    clear = 2 * abs(waves[best]) ** 2 > CLEAR_RIPPLE * len(ripple) * (ripple @ ripple)
+    first = np.angle(waves[best]) / (2 * np.pi) % 1 * pitches[best]
+    places = np.arange(first, along[-1], pitches[best])
+    fits = _ends_agree(places[0], along[-1] - places[-1]) or not _stands_alone(metal, rod)
+    if not (deep and clear and fits):
+        span = max((along[-1] - 2 * np.mean(OVERHANG)) / pitch + 0.5, 0) // 1 * pitch
+        first = np.clip((along[-1] - span) / 2, 0, OVERHANG[1])  # as far from both ends
+        places = first + np.arange(0, min(span + STEP, along[-1] - first), pitch)
     return make_interp_spline(along, rod, k=1)(places[:MOST])
+
+
+def grid_ripples(metal: Metal, runs: list[np.ndarray]) -> list[bool]:
+    """For each deep-first chain, whether its beads are only a rod's crossings of voxel rows.
+
+    Such waves are shallow, and unlike contacts they do not begin and end where the rod does. A
+    chain that begins at the tip, at the sound chains' pitch, merely ends in a sleeve.
+    """
+    reaches = [_overhangs(metal, run) for run in runs]
+    odd = np.array([reach is not None and not _ends_agree(*reach) for reach in reaches], bool)
+    pitches = np.array([np.linalg.norm(np.diff(run, axis=0), axis=1).mean() for run in runs])
+
+    def sleeved(tip: float, outer: float, pitch: float) -> bool:
+        usual = np.isclose(pitches[~odd], pitch, rtol=SAME_PITCH).any()
+        return bool(usual and 0 < tip < pitch and outer > 0)
+
+    return [
+        bool(suspect) and reach is not None and not sleeved(*reach, pitch)
+        for suspect, reach, pitch in zip(odd, reaches, pitches, strict=True)
+    ]
+
+
+def _overhangs(metal: Metal, run: np.ndarray) -> tuple[float, float] | None:
+    """mm of rod before and after a faintly parted chain; None if it lies on no free rod."""
+    if np.median(contrast(metal, run).min(axis=0)) > GRID_RIPPLE:
+        return None
+    way = (run[-1] - run[0]) / np.linalg.norm(run[-1] - run[0])
+    rod = _trace(metal, run[len(run) // 2], way)
+    if not (_is_rod(metal, rod) and _stands_alone(metal, rod)):
+        return None
+    start, stop = np.sort(rod[[0, -1]] @ way)
+    return run[0] @ way - start, stop - run[-1] @ way
+
+
+def _ends_agree(first: float, last: float) -> bool:
+    """Whether a rod may reach these many mm beyond its first and its last contact."""
+    within = all(OVERHANG[0] < reach < OVERHANG[1] for reach in (first, last))
+    return within and abs(first - last) < CONTACT_LENGTH / 2
+
+
+def _stands_alone(metal: Metal, rod: np.ndarray) -> bool:
+    """Whether the metal stops at both ends, so that the rod's length is that of its contacts."""
+    outwards = rod[[0, -1]] - rod[[AIM, -AIM - 1]]
+    outwards /= np.linalg.norm(outwards, axis=1, keepdims=True)
+    beyond = metal.at(rod[[0, -1]] + np.arange(STEP, BESIDE, STEP)[:, None, None] * outwards)
+    return bool((beyond.min(axis=0) < EVEN[0] / 2 * np.median(metal.at(rod))).all())
 
 
 def _trace(metal: Metal, seed: np.ndarray, direction: np.ndarray) -> np.ndarray:

@@ -1,5 +1,8 @@
+import warnings
+
 import numpy as np
 import pytest
+from _hard_cts import CASES, hard_ct
 from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.spatial import KDTree
@@ -162,3 +165,23 @@ def test_profile_and_labels():
         "Right-Cerebral-White-Matter",
         "",
     ]
+
+
+@pytest.mark.parametrize(
+    ("case", "seed"), [("blurred into rods", 13), ("binary mask at 1800 HU, fused", 103)]
+)
+def test_a_rod_s_waves_across_the_voxels_are_not_contacts(case, seed):
+    ct, truth = hard_ct(seed, **CASES[case])
+    with pytest.warns(SeeglabWarning, match="indistinct"):
+        contacts = seeglab.localize(ct)
+    assert len(contacts) == len(truth)
+    assert KDTree(contacts.values).query(truth.values)[0].max() < 1
+
+
+def test_a_real_sleeve_adds_no_contacts(shared):
+    ct = seeglab.read_volume(shared / "data" / "ct_implants" / "bilateral.nii.gz")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SeeglabWarning)
+        counts = np.unique(seeglab.localize(ct)["shaft"], return_counts=True)[1]
+    assert len(counts) == 14
+    assert set(counts) == {12, 15, 18}  # the sizes in which these electrodes are made

@@ -108,6 +108,13 @@ def test_a_ct_stored_without_a_sign_is_shifted(truth):
         np.testing.assert_array_equal(prepared(truth, HU[truth.values] + 1024), HU[truth.values])
 
 
+def test_an_unsigned_ct_is_known_even_if_most_of_it_is_padding(truth):
+    ct = HU[truth.values] + 1024
+    ct[:, :, : ct.shape[2] * 2 // 3] = 0
+    with pytest.warns(SeeglabWarning, match=r"HU \+ 1024"):
+        assert np.nanmax(prepared(truth, ct)) == HU.max()
+
+
 def test_padding_is_unseen_but_air_within_the_skull_is_air(truth):
     ct = HU[truth.values]
     ct[43:63, 50:70, 50:65] = -1000
