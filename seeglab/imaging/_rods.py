@@ -25,7 +25,7 @@ RIPPLE_PITCH = (2.9, 5.2)  # mm; contacts further apart do not fuse
 CLEAR_RIPPLE = 0.5  # share of a rod's unevenness that one period must explain to give the pitch
 MIN_RIPPLE = 0.02  # of its brightness; the voxel grid alone makes shallower ones
 CONTACT_LENGTH = 2.0  # mm; nearly every maker's
-OVERHANG = (
+OVERHANG = (0.3, 2.3)  # mm of rod beyond its end contact's centre: half a contact, and the blur
     0.3,
     2.3,
 )  # mm of rod beyond its end contact's centre: half a contact, give or take blur
