@@ -14,6 +14,7 @@ from seeglab.forward._conductor import OUTSIDE, conductor, touching
 from seeglab.forward._wiring import Wiring, montage, wire
 
 ASSUMED_CURRENT = 1e-3  # A, where none is stated; the usual strength of a depth stimulation
+LOG_STEP = 0.1  # in log conductivity; small beside the response's bend, large beside rounding
 
 #: From S/m per tissue to V `(stimulation, channel)` and its derivative by each log conductivity.
 Response = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -23,7 +24,7 @@ class HeadModel(ABC):
     """A head and its contacts.
 
     `contacts` are those that lie in the head, and `tissues` names the tissues present. A method
-    supplies `_respond`, `_lead` and `_reduce`, on plain arrays and against any reference.
+    supplies `_spread` and `_lead`, on plain arrays and against any reference.
     """
 
     method: ClassVar[str]
@@ -122,17 +123,41 @@ class HeadModel(ABC):
 
         return respond
 
-    @abstractmethod
-    def _respond(self, pairs: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        """V per A `(pair, contact)`; `pairs` holds the indices of anode and cathode."""
+    def _spread(
+        self, sources: np.ndarray, currents: np.ndarray, points: np.ndarray, sigma: np.ndarray
+    ) -> np.ndarray:
+        """V `(pattern, point)` of point currents in A `(pattern, source)` that sum to zero.
+
+        `sources` and `points` are `(n, 3)` in mm, in the head. At a source, V may be anything.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def _lead(self, points: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """V per A·m `(contact, point, axis)`, for points in the head."""
 
-    @abstractmethod
+    def _respond(self, pairs: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """V per A `(pair, contact)`; `pairs` holds the indices of anode and cathode."""
+        places = self.contacts.values
+        used, ends = np.unique(pairs, return_inverse=True)
+        currents = np.zeros((len(pairs), len(used)))
+        np.put_along_axis(currents, ends.reshape(-1, 2), np.array([1.0, -1.0]), axis=1)
+        return self._spread(places[used], currents, places, sigma)
+
     def _reduce(self, pairs: np.ndarray, sigma: np.ndarray, free: Sequence[int]) -> Response:
         """`_respond` and its derivatives by log σ, as a quick function that is exact at `sigma`."""
+        centre = self._respond(pairs, sigma)
+        slopes = np.zeros((*centre.shape, len(sigma)))
+        for tissue in free:
+            step = np.exp(LOG_STEP * (np.arange(len(sigma)) == tissue))
+            up, down = self._respond(pairs, sigma * step), self._respond(pairs, sigma / step)
+            slopes[..., tissue] = (up - down) / (2 * np.sinh(LOG_STEP))
+
+        def respond(other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            # Linear in resistivity, which is exact where one tissue decides the potential.
+            return centre + slopes @ (1 - sigma / other), slopes * (sigma / other)
+
+        return respond
 
     def _sigma(self, conductivity: Any) -> np.ndarray:
         return np.array(list(_tissues.conductivities(conductivity, self.tissues).values()))

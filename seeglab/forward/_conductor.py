@@ -16,6 +16,9 @@ OUTSIDE = -1
 SURFACE_REACH = 5.0  # mm; a scalp or grid electrode lies on the surface, give or take its thickness
 DETACHED_SHARE = 0.05  # of the volume; more than specks, so the labels are suspect
 
+#: For each number of compartments, the tissues that count as grey matter.
+MERGED = {1: ("scalp", "skull", "csf", "white"), 3: ("csf", "white"), 5: ()}
+
 
 @dataclass(frozen=True)
 class Conductor:
@@ -33,6 +36,17 @@ class Conductor:
         found = np.full(inside.shape, OUTSIDE)
         found[inside] = self.tissue[tuple(voxels[inside].astype(int).T)]
         return found
+
+
+def merged(tissues: xr.DataArray, compartments: int) -> xr.DataArray:
+    """Labels renamed to one, three or five compartments. Any extra label stays its own."""
+    if isinstance(compartments, bool) or compartments not in tuple(MERGED):
+        raise InputError(f"`compartments` is {compartments!r}; expected 1, 3 or 5.")
+    _geometry.grid(tissues)
+    labels = tissues.attrs.get("labels") or _tissues.LABELS
+    return tissues.assign_attrs(
+        labels={n: "grey" if name in MERGED[compartments] else name for n, name in labels.items()}
+    )
 
 
 def conductor(tissues: xr.DataArray) -> Conductor:
