@@ -19,6 +19,7 @@ from seeglab.forward._stiffness import stiffness_by_tissue
 
 SPACINGS = (0.25, 10.0)  # mm; from below any MRI's voxel to above any skull's thickness
 PAIRS_AT_ONCE = 4 * WIDTH  # bounds the memory that fields take
+VTK_ORDER = np.array([0, 4, 6, 2, 1, 5, 7, 3])  # of a cell's corners
 
 
 @dataclass
@@ -72,6 +73,24 @@ class FiniteElements(HeadModel):
             self._contact_fields(solved)
         assert solved.transfer is not None
         return solved.transfer[pairs[:, 0]] - solved.transfer[pairs[:, 1]]
+
+    def _spread(
+        self, sources: np.ndarray, currents: np.ndarray, points: np.ndarray, sigma: np.ndarray
+    ) -> np.ndarray:
+        solver = self._at(sigma).solver
+        loads = sparse.csr_array(currents) @ _loads.monopoles(self._lattice, sources)
+        readers = _loads.monopoles(self._lattice, points)
+        volts = np.empty((len(currents), len(points)))
+        for start in range(0, len(currents), PAIRS_AT_ONCE):
+            some = slice(start, start + PAIRS_AT_ONCE)
+            volts[some] = _read(readers, solver.solve(loads[some]).T).T
+        return volts
+
+    def _mesh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Nodes in mm, hexahedra in VTK's order, and the index of each one's main tissue."""
+        lattice = self._lattice
+        order = VTK_ORDER if np.linalg.det(lattice.affine) > 0 else np.roll(VTK_ORDER, 4)
+        return lattice.nodes(), lattice.cells[:, order], lattice.shares.sum(axis=1).argmax(axis=1)
 
     def _lead(self, points: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         fields = self._contact_fields(self._at(sigma))

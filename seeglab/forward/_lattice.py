@@ -51,6 +51,11 @@ class Lattice:
         self.cells = cells.reshape(-1, 8).astype(np.int32)
         self.follow = self._constraints()
 
+    def nodes(self) -> np.ndarray:
+        """Every node's position in the world, `(node, 3)`."""
+        positions = np.unravel_index(self._node_keys, tuple(self._shape))
+        return apply_affine(self.affine, np.column_stack(positions))
+
     def to_units(self, points: np.ndarray) -> np.ndarray:
         """World points in lattice units."""
         return apply_affine(np.linalg.inv(self.affine), points)

@@ -10,6 +10,7 @@ from seeglab.forward._lattice import Lattice
 from seeglab.forward._stiffness import METRES_PER_MM
 
 STENCIL = np.array(list(itertools.product(range(-1, 3), repeat=3)))
+LAGRANGE = np.linalg.inv(np.vander(np.arange(-1, 3)))  # from powers to the stencil's weights
 NUDGE = 1e-3  # units; keeps a point that is on a voxel's face within that voxel's cell
 
 
@@ -19,20 +20,25 @@ def monopoles(lattice: Lattice, points: np.ndarray) -> sparse.csr_array:
     Within one tissue, cubic weights match a point's moments up to the third. Across a boundary
     the field has a kink that a cubic would overshoot, so there the weights are linear.
     """
-    positions = lattice.to_units(points)
-    rows = []
-    for position, cell in zip(positions, _cells(lattice, points), strict=True):
-        nodes = np.floor(position) + STENCIL
-        inward = nodes + NUDGE * np.sign(0.5 - STENCIL)
-        cells = lattice.locate(inward)
-        tissues = lattice.body.at(apply_affine(lattice.affine, inward))
-        if cells.min() >= 0 and np.ptp(tissues) == 0:
-            powers = np.vander(position % 1, 4) @ np.linalg.inv(np.vander(np.arange(-1, 3)))
-            weights = np.einsum("i,j,k->ijk", *powers).reshape(1, -1)
-            rows.append(sparse.csr_array(weights) @ lattice.interpolation(nodes, cells))
-        else:
-            rows.append(lattice.interpolation(position[None], cell[None]))
-    return sparse.vstack(rows, format="csr")
+    positions, own = lattice.to_units(points), _cells(lattice, points)
+    # Only the finest cells have nodes one unit apart; in wider ones a cubic would gain nothing.
+    fine = np.flatnonzero(lattice.widths[own] == 1)
+    nodes = np.floor(positions[fine])[:, None] + STENCIL
+    inward = nodes + NUDGE * np.sign(0.5 - STENCIL)
+    cells = lattice.locate(inward.reshape(-1, 3)).reshape(-1, len(STENCIL))
+    tissues = lattice.body.at(apply_affine(lattice.affine, inward))
+    smooth = (cells.min(axis=1) >= 0) & (np.ptp(tissues, axis=1) == 0)
+    cubic = fine[smooth]
+    powers = (positions[cubic].T[..., None] % 1) ** np.arange(3, -1, -1) @ LAGRANGE
+    weights = np.einsum("pi,pj,pk->pijk", *powers).ravel()
+    linear = np.setdiff1d(np.arange(len(points)), cubic)
+    rows = np.concatenate([linear, np.repeat(cubic, len(STENCIL))])
+    entries = np.concatenate([np.ones(len(linear)), weights])
+    mix = sparse.csr_array((entries, (rows, np.arange(len(rows)))), (len(points), len(rows)))
+    return mix @ lattice.interpolation(
+        np.concatenate([positions[linear], nodes[smooth].reshape(-1, 3)]),
+        np.concatenate([own[linear], cells[smooth].ravel()]),
+    )
 
 
 def dipoles(lattice: Lattice, points: np.ndarray) -> list[sparse.csr_array]:
