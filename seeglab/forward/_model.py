@@ -5,10 +5,16 @@ from typing import Any
 import xarray as xr
 
 from seeglab._errors import choose_method
+from seeglab.forward._analytic import InfiniteMedium, Sphere, Spheres
 from seeglab.forward._base import HeadModel
 from seeglab.forward._fem import FiniteElements
 
-METHODS: dict[str, type[HeadModel]] = {"fem": FiniteElements}
+METHODS: dict[str, type[HeadModel]] = {
+    "fem": FiniteElements,
+    "infinite": InfiniteMedium,
+    "sphere": Sphere,
+    "spheres": Spheres,
+}
 
 
 def head_model(
