@@ -7,13 +7,19 @@ import xarray as xr
 from seeglab._errors import choose_method
 from seeglab.forward._analytic import InfiniteMedium, Sphere, Spheres
 from seeglab.forward._base import HeadModel
+from seeglab.forward._bem import BoundaryElements
+from seeglab.forward._fdm import FiniteDifferences
 from seeglab.forward._fem import FiniteElements
+from seeglab.forward._openmeeg import SymmetricElements
 
 METHODS: dict[str, type[HeadModel]] = {
     "fem": FiniteElements,
+    "fdm": FiniteDifferences,
     "infinite": InfiniteMedium,
     "sphere": Sphere,
     "spheres": Spheres,
+    "bem": BoundaryElements,
+    "openmeeg": SymmetricElements,
 }
 
 

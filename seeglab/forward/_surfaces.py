@@ -1,0 +1,140 @@
+"""Closed, nested, smooth surfaces round the compartments of a label volume.
+
+All surfaces share one centre, one set of rays and one triangulation, and differ only in their
+radii. Radii that rise outwards on every ray therefore rule out any intersection.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy.spatial import ConvexHull, KDTree
+
+from seeglab.forward._conductor import OUTSIDE, Conductor
+
+COVERS = ("skull", "scalp")  # from the inside out; every other tissue is intracranial
+RAYS = 8000  # about 3 mm apart at the skull
+RAY_STEP = 0.5  # mm; half a usual voxel
+SPIKE = 4.0  # mm off its neighbours' median, at which a ray has gone through an opening
+THICKNESS = {"skull": (2.0, 15.0), "scalp": (2.0, np.inf)}  # mm; thicker bone is face or spine
+MARGIN = 0.2  # mm by which points are kept off a surface, where the kernels are singular
+BULGE = 5.0  # mm; the most that a surface gives way to keep a contact inside
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    """`radii` `(surface, vertex)` in mm along unit `rays`; `names` is the tissue under each."""
+
+    centre: np.ndarray
+    rays: np.ndarray
+    triangles: np.ndarray
+    radii: np.ndarray
+    names: tuple[str, ...]
+
+    @property
+    def vertices(self) -> np.ndarray:
+        """World mm `(surface, vertex, 3)`, from the inside out."""
+        return self.centre + self.radii[..., None] * self.rays
+
+    def levels(self, points: np.ndarray) -> np.ndarray:
+        """`(surface, point)`: distance from the centre over the surface's, so under 1 inside."""
+        corners, weights = _cones(self.rays, self.triangles, points - self.centre)
+        return (weights / self.radii[:, corners]).sum(axis=-1)
+
+    def compartment(self, points: np.ndarray) -> np.ndarray:
+        """The index of the innermost surface round each point."""
+        return (self.levels(points) >= 1).sum(axis=0)
+
+    def within(self, points: np.ndarray, surface: np.ndarray) -> np.ndarray:
+        """`points`, each drawn towards the centre as far as needed to lie under its `surface`."""
+        offsets = points - self.centre
+        level = self.levels(points)[surface, np.arange(len(points))]
+        excess = level / (1 - MARGIN / self.radii[0].mean())
+        return self.centre + offsets / np.maximum(excess, 1)[:, None]
+
+
+def intracranial(body: Conductor, points: np.ndarray) -> np.ndarray:
+    """Whether the labels put each point inside the skull."""
+    return np.isin(body.at(points), _inner(body))
+
+
+def extract(body: Conductor, vertices: int, contacts: np.ndarray, covered: bool = True) -> Surfaces:
+    """The inner skull and, if `covered`, the outer skull and scalp where the labels have them."""
+    inner = _inner(body)
+    voxels = np.argwhere(np.isin(body.tissue, inner))
+    centre = apply_affine(body.affine, voxels.mean(axis=0))
+    brain = "grey" if "grey" in body.names else body.names[inner[0]]
+    covers = [n for n in COVERS if covered and n in body.names and body.names.index(n) not in inner]
+    fine, rays = _directions(RAYS), _directions(vertices)
+    triangles, volume = _triangulate(rays)
+    measured = _measure(body, centre, fine, covers)
+
+    tree = KDTree(fine)
+    usual = np.median(measured[:, tree.query(fine, 19)[1]], axis=-1)
+    measured = np.where(abs(measured - usual) > SPIKE, usual, measured)
+    radii = measured[:, tree.query(rays, max(7, RAYS // vertices))[1]].mean(axis=-1)
+    radii *= (4 / 3 * np.pi / volume) ** (1 / 3)  # flat triangles cut a sliver off a curved head
+    radii[0] = np.maximum(radii[0], 2 * RAY_STEP)
+
+    held = contacts[intracranial(body, contacts)] - centre
+    corners, weights = _cones(rays, triangles, held)
+    excess = (weights / radii[0, corners]).sum(axis=1) / (1 - 3 * MARGIN / radii[0].mean())
+    near = np.linalg.norm(held, axis=1) * (1 - 1 / np.maximum(excess, 1)) <= BULGE
+    np.maximum.at(radii[0], corners[near], radii[0, corners[near]] * excess[near, None])
+    for index, name in enumerate(covers):
+        radii[index + 1] = np.maximum(radii[index + 1], radii[index] + THICKNESS[name][0])
+    return Surfaces(centre, rays, triangles, radii, (brain, *covers))
+
+
+def _inner(body: Conductor) -> list[int]:
+    inner = [index for index, name in enumerate(body.names) if name not in COVERS]
+    return inner or list(range(len(body.names)))
+
+
+def _measure(
+    body: Conductor, centre: np.ndarray, rays: np.ndarray, covers: list[str]
+) -> np.ndarray:
+    """`(surface, ray)`: the mm at which each ray leaves each compartment."""
+    box = np.array(list(np.ndindex(2, 2, 2))) * body.tissue.shape - 0.5
+    reach = np.linalg.norm(apply_affine(body.affine, box) - centre, axis=1).max()
+    steps = np.arange(RAY_STEP / 2, reach, RAY_STEP)
+    tissue = np.array([body.at(centre + step * rays) for step in steps]).T
+
+    def last(found: np.ndarray) -> np.ndarray:
+        return np.where(found, steps + RAY_STEP / 2, 0).max(axis=1)
+
+    # Specks beyond the skull, such as an eye labelled as fluid, must not draw the surface out.
+    inner = np.isin(tissue, _inner(body))
+    lead = np.cumsum(np.where(inner, 1, -1), axis=1)
+    radii = [(lead.argmax(axis=1) + 1) * RAY_STEP]
+    for name in covers:
+        found = tissue == body.names.index(name) if name == "skull" else tissue != OUTSIDE
+        found &= steps < radii[-1][:, None] + THICKNESS[name][1]
+        radii.append(np.maximum(last(found), radii[-1]))
+    return np.array(radii)
+
+
+def _directions(count: int) -> np.ndarray:
+    """Evenly spread unit vectors, on a Fibonacci spiral."""
+    z = 1 - (2 * np.arange(count) + 1) / count
+    angle, ring = np.pi * (3 - np.sqrt(5)) * np.arange(count), np.sqrt(1 - z**2)
+    return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), z])
+
+
+def _triangulate(rays: np.ndarray) -> tuple[np.ndarray, float]:
+    """Triangles, anticlockwise from outside, and the volume they enclose."""
+    hull = ConvexHull(rays)
+    inward = np.linalg.det(rays[hull.simplices]) < 0
+    return np.where(inward[:, None], hull.simplices[:, ::-1], hull.simplices), hull.volume
+
+
+def _cones(
+    rays: np.ndarray, triangles: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The three rays round each offset, and the lengths along them that add up to it."""
+    corners = rays[triangles]
+    length = np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-12)
+    near = KDTree(corners.mean(axis=1)).query(offsets / length, 6)[1]
+    weights = np.einsum("pi,pnij->pnj", offsets, np.linalg.inv(corners)[near])
+    best = np.arange(len(offsets)), weights.min(axis=-1).argmax(axis=1)
+    return triangles[near[best]], weights[best]
