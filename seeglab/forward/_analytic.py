@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from seeglab._errors import InputError, choose, listed, warn
 from seeglab.forward import _sphere_fit
 from seeglab.forward._base import HeadModel
-from seeglab.forward._shells import Shells
+from seeglab.forward._concentric import Shells
 
 MEDIUM = "grey"  # the tissue whose conductivity a homogeneous model takes
 PAIRS_AT_ONCE = 2_000_000  # of source and point; bounds the memory that a volume takes
@@ -42,7 +42,7 @@ class InfiniteMedium(HeadModel):
 
 
 class _Spherical(HeadModel):
-    """Shells round one centre. Whatever lies outside is taken at the nearest point of the surface."""
+    """Concentric shells. What lies outside is taken at the nearest point of the surface."""
 
     def _shape(self, centre: np.ndarray, radii: dict[str, float]) -> None:
         """Set the geometry, and seat scalp electrodes on the surface and grids under the skull."""

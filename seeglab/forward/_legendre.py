@@ -1,4 +1,4 @@
-"""The compiled sums behind `_shells`, which explains the terms."""
+"""The compiled sums behind `_concentric`, which explains the terms."""
 
 import numpy as np
 from numba import njit
