@@ -3,6 +3,7 @@ from . import widgets as widgets
 from ._errors import InputError as InputError
 from ._errors import SeeglabWarning as SeeglabWarning
 from ._geometry import Transform as Transform
+from .forward._compare import compare_models as compare_models
 from .forward._model import head_model as head_model
 from .imaging._anatomy import label_contacts as label_contacts
 from .imaging._localize import localize as localize
@@ -19,6 +20,7 @@ from .io._export import write_edf as write_edf
 from .io._plan import read_plan as read_plan
 from .io._recording import read_recording as read_recording
 from .io._volumes import read_volume as read_volume
+from .io._vtk import write_vtk as write_vtk
 from .signals._cut import cut_stimulations as cut_stimulations
 from .signals._decompose import decompose as decompose
 from .signals._detect import detect_stimulations as detect_stimulations

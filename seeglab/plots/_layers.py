@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
-from matplotlib.colors import to_hex, to_rgb
+from matplotlib.colors import LogNorm, to_hex, to_rgb
 
 from seeglab._geometry import Transform, common_frame, grid, sample
 from seeglab._tissues import AIR, LABELS
@@ -17,6 +17,7 @@ CT_WINDOW = (-400.0, 1600.0)  # HU; tells air, skin, bone and metal apart
 HEAD = 0.15  # of an image's range of grey; above the background's noise
 SQUARES = 7  # along a checkerboard's side; odd, so that a centred crosshair lies on no border
 OPACITY = 0.5
+ERROR_MARKS = (0.01, 0.03, 0.1, 0.3, 1.0)  # shares; the colours of an error map span these
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,24 @@ def signed_field(volts: xr.DataArray, opacity: float = 0.7) -> Layer:
         return f"{value * 1e3:.3g} mV" if np.isfinite(value) else ""
 
     return Layer(paint, volts.attrs.get("frame"), key, read)
+
+
+def relative_error(share: xr.DataArray, opacity: float = 0.75) -> Layer:
+    """A volume of errors as shares, on a logarithm that is the same for all; NaN stays clear."""
+    scale, colours = LogNorm(ERROR_MARKS[0], ERROR_MARKS[-1], clip=True), mpl.colormaps["viridis"]
+    key = {f"{100 * mark:g} %": to_hex(colours(scale(mark))) for mark in ERROR_MARKS}
+
+    def paint(rgb: np.ndarray, points: np.ndarray) -> None:
+        values = sample(share, points, outside=np.nan)
+        known = np.isfinite(values)
+        if known.any():
+            _tint(rgb, known, colours(scale(values[known]))[:, :3], opacity)
+
+    def read(point: np.ndarray) -> str:
+        value = sample(share, [point], outside=np.nan)[0]
+        return f"error {100 * value:.1f} %" if np.isfinite(value) else ""
+
+    return Layer(paint, share.attrs.get("frame"), key, read)
 
 
 def _back(ct: xr.DataArray, ct_to_mri: Transform | None) -> Transform:

@@ -17,11 +17,14 @@ GAP = 2  # empty places between two shafts
 
 
 def potentials(
-    measured: xr.DataArray | None, modelled: xr.DataArray | None, stimulation: int
+    measured: xr.DataArray | None,
+    modelled: xr.DataArray | None,
+    stimulation: int,
+    labels: tuple[str, str] = ("Measured", "Modelled"),
 ) -> Any:
     """One stimulation's potentials along each shaft: dots measured, lines modelled.
 
-    Both are `(stimulation, contact)` in V, and either may be None.
+    Both are `(stimulation, contact)` in V, and either may be None. `labels` names the two.
     """
     seen, model = (
         v if v is None else one_stimulation(v, stimulation) for v in (measured, modelled)
@@ -44,16 +47,16 @@ def potentials(
         # The places between shafts stay NaN, which lifts the pen.
         line = np.full(places[-1] + 1, np.nan)
         line[places] = scale(model_volts)
-        curve = hv.Curve((np.arange(len(line)), line), label="Modelled")
+        curve = hv.Curve((np.arange(len(line)), line), label=labels[1])
         parts.append(_style.lines(curve, 1.5, color=_style.INK))
     if seen is not None:
         points = hv.Scatter(
             (places, scale(seen_volts), names, seen_volts * 1e3, _style.contact_colours(names)),
             "x",
             ["y", "contact", "mV", "colour"],
-            label="Measured",
+            label=labels[0],
         )
-        hover = [("Contact", "@contact"), ("Measured", "@mV{0.000} mV")]
+        hover = [("Contact", "@contact"), (labels[0], "@mV{0.000} mV")]
         parts.append(_style.dots(points, 5, hover, color="colour"))
     return _style.framed(
         parts,

@@ -1,3 +1,4 @@
+from ._forward import forward as forward
 from ._localization import localization as localization
 from ._overview import overview as overview
 from ._registration import registration as registration

@@ -1,0 +1,217 @@
+"""One page for choosing a patient's head model."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import ipywidgets as widgets
+import xarray as xr
+
+from seeglab import _names
+from seeglab._errors import InputError
+from seeglab.forward._candidates import CANDIDATES, REFERENCE, Built, Candidates
+from seeglab.forward._compare import error_map
+from seeglab.forward._model import METHODS
+from seeglab.inverse._conductivity import FITTED
+from seeglab.plots import _layers
+from seeglab.plots._field import with_lobes
+from seeglab.plots._model_tables import SOURCE_NAMES
+from seeglab.plots._potentials import potentials
+from seeglab.plots._scene import brain_surface, implant_scene
+from seeglab.study._graph import collected_warnings
+from seeglab.study._settings import method_of
+from seeglab.widgets._controls import Progress, button, picker
+from seeglab.widgets._forward_scores import Scores
+from seeglab.widgets._live import LivePlot, load_bokeh
+from seeglab.widgets._page import Missing, Panel, Text, box
+from seeglab.widgets._panels import needed, stimulations
+from seeglab.widgets._patient_page import PatientPage
+from seeglab.widgets._pickers import StimulationPicker
+from seeglab.widgets._planes import Planes
+from seeglab.widgets._viewer import Viewer
+
+FIELD_SPACING = 3.0  # mm; under a shaft's pitch, and some 150,000 points in a head
+
+
+def forward(study: Any) -> widgets.Widget:
+    """A page that shows a stimulation's field in any head model, and says which is good enough.
+
+    Models are built when first chosen, and kept until the patient changes. `study` comes from
+    `open_study`; "Use in runs" writes to the patient's `corrections`.
+    """
+    load_bokeh()
+    return ForwardPage(study)
+
+
+class ForwardPage(PatientPage):
+    """Holds the patient's models, and the fields of the stimulation on show."""
+
+    def __init__(self, study: Any) -> None:
+        self.stimulation, self.progress = StimulationPicker(), Progress()
+        self.model = picker("Model", list(CANDIDATES))
+        self.source = picker("Source", [(text, name) for name, text in SOURCE_NAMES.items()])
+        self.reference = picker("Reference", list(CANDIDATES))
+        self.reference.value = REFERENCE
+        self.view = picker("View", ["Potential", "Error"])
+        self.compare = button("Compare", lambda: self.act(self._compare, [self.model.value]))
+        self.compare_all = button("Compare all", lambda: self.act(self._compare, list(CANDIDATES)))
+        self.save = button("Use in runs", lambda: self.act(self._save))
+        self.status, self.scores = Text("caption"), Scores()
+        self.planes, self.viewer, self.plot = Planes(), Viewer(), LivePlot(250)
+        self.slices = Panel("slices", "Field", [self.planes], [self.view])
+        self.shafts = Panel("potentials", "Along each shaft", [self.plot])
+        self.lobes = Panel("surfaces", "In 3-D", [self.viewer])
+        choices = [self.stimulation, self.model, self.source, self.reference]
+        answer = [self.scores.verdict, self.compare, self.compare_all, self.save]
+        tools = box("bar", [*choices, box("answer", answer), self.status])
+        super().__init__(
+            study,
+            "Forward modelling",
+            [self.slices, self.shafts, self.lobes, *self.scores.panels],
+            [tools, box("floating", [self.progress])],
+        )
+        self.follow(self._draw, self.model, self.source, self.reference)
+        self.follow(self._draw_slices, self.view)
+        self.follow(self._choose_stimulation, self.stimulation.choice)
+        self.choose_patient()
+
+    def open_patient(self) -> None:
+        tissues, contacts = (needed(self.patient, stage) for stage in ("tissues", "contacts"))
+        self.models = Candidates(tissues, contacts, stimulations(self.patient), self.patient.fit)
+        self._warnings: dict[str, dict[str, None]] = {name: {} for name in CANDIDATES}
+        mri = None
+        with suppress(InputError):  # the labels outlive the file that they came from
+            mri = self.patient.mri
+        self._under = [_layers.tissue_tints(tissues, 0.5)] if mri is None else []
+        self.planes.set_volume(tissues if mri is None else mri, contacts=contacts)
+        self.viewer.set_glass(brain_surface(tissues))
+        self.model.index, self.view.index = 0, 0
+        self.stimulation.offer(self._built(self.model.value).volts)
+        self._choose_stimulation()
+
+    @contextmanager
+    def _working(self, what: str, name: str, done: int = 0, total: int = 1) -> Iterator[None]:
+        """Show progress, and keep what a model warns of."""
+        with self.progress.doing(f"{what} “{name}”", done, total), collected_warnings() as warnings:
+            yield
+        self._warnings[name] |= dict.fromkeys(warnings)
+
+    def _built(self, name: str, done: int = 0, total: int = 1) -> Built:
+        if name in self.models.built:
+            return self.models.built[name]
+        try:
+            with self._working("Building", name, done, total):
+                return self.models.build(name)
+        except InputError as error:
+            raise Missing(str(error)) from None
+
+    def _chosen(self, name: str) -> xr.DataArray:
+        """The stimulation on show, with a model's potentials of a source and a sink."""
+        volts, number = self._built(name).volts, self.stimulation.choice.value
+        if number not in volts["stimulation"]:
+            raise Missing(f"“{name}” leaves out a contact of this stimulation.")
+        return volts.sel(stimulation=[number])
+
+    def _once(
+        self, what: str, name: str, source: str, work: Callable[..., Any], **more: Any
+    ) -> Any:
+        if (what, name, source) not in self._kept:
+            chosen = self._chosen(name)
+            with self._working(f"Working out the {what} in", name):
+                result = work(chosen, self.models.conductivity, source=source, **more)
+            self._kept[what, name, source] = result
+        return self._kept[what, name, source]
+
+    def _field(self, name: str, source: str) -> xr.DataArray:
+        return self._once(
+            "field", name, source, self._built(name).model.field, spacing=FIELD_SPACING
+        )
+
+    def _volts(self) -> xr.DataArray:
+        name, source = self.model.value, self.source.value
+        return self._once("potentials", name, source, self._built(name).model.potentials)
+
+    def _choose_stimulation(self) -> None:
+        self._kept: dict[tuple[str, str, str], xr.DataArray] = {}
+        first = self.models.built[next(iter(CANDIDATES))]
+        chosen = first.volts.sel(stimulation=self.stimulation.choice.value)
+        names = first.model.contacts["contact"].values.tolist()
+        ends = [chosen[end].item() for end in ("anode", "cathode")]
+        self._pair = list(_names.match(ends, names).values())
+        self.planes.set_overlay()
+        self.planes.set_contacts(first.model.contacts, self._pair)
+        self.planes.go_to(first.model.contacts.sel(contact=self._pair).mean("contact").values)
+        self._draw()
+
+    def _draw(self) -> None:
+        self._draw_field()
+        with self.lobes.drawing():
+            scene = implant_scene(self.models.contacts, volts=self._volts()[0], pair=self._pair)
+            field = self._field(self.model.value, self.source.value)
+            scene, level = with_lobes(scene, field, self.models.tissues)
+            self.viewer.set_scene(scene)
+            self.lobes.caption.say(f"The surfaces of ±{level * 1e3:g} mV. Drag to turn.")
+        self._draw_scores()
+
+    def _draw_slices(self) -> None:
+        self._draw_field()
+        self._draw_scores()  # an error map may have built the reference
+
+    def _draw_field(self) -> None:
+        with self.slices.drawing():
+            field = self._field(self.model.value, self.source.value)
+            if self.view.value == "Error":
+                exact = self._field(self.reference.value, "pair")
+                layer = _layers.relative_error(error_map(field, exact, self.models.tissues))
+                caption = f"Against a source and a sink in “{self.reference.value}”, at any scale."
+            else:
+                layer = _layers.signed_field(field)
+                values = "literature" if self.patient.fit is None else "this patient's fitted"
+                caption = f"With {values} conductivities."
+            self.planes.set_overlay(*self._under, layer)
+            self.slices.caption.say(caption)
+
+    def _draw_scores(self) -> None:
+        reference, number = self.reference.value, self.stimulation.choice.value
+        with self.shafts.drawing():
+            volts = self._volts()
+            exact = self._chosen(reference) if reference in self.models.built else None
+            self.plot.draw(potentials(exact, volts, number, ("Reference", "Model")))
+            self.shafts.caption.say("Compare, to see the reference too." if exact is None else "")
+        if reference in self.models.built:
+            with self._working("Scoring the models against", reference):
+                self.scores.update(self.models, reference)
+        else:
+            self.scores.clear(self.models.problems.get(reference))
+        self.warning.say(" ".join(self._warnings[self.model.value] | self._warnings[reference]))
+        self._say_status()
+
+    def _compare(self, names: Sequence[str]) -> None:
+        names = list(dict.fromkeys([self.reference.value, *names]))
+        for done, name in enumerate(names):
+            with suppress(Missing):  # the tables say why
+                self._built(name, done, len(names))
+            self._draw_scores()
+            if self.reference.value not in self.models.built:
+                return
+
+    def _save(self) -> None:
+        self.patient.corrections.save_settings("head_model", **CANDIDATES[self.model.value])
+        self._say_status(f"Saved in corrections/{self.patient.name}/. Apply it with `seeglab run`.")
+
+    def _say_status(self, news: str = "") -> None:
+        built = self.models.built.get(self.model.value)
+        in_use = _in_full(self.patient.settings["head_model"])
+        self.save.disabled = built is None or _in_full(CANDIDATES[self.model.value]) == in_use
+        if built is not None and len(set(FITTED) & set(built.model.tissues)) < 2 and news:
+            news += " This model has one brain tissue, so the run will fit no conductivities."
+        self.status.say(news)
+
+
+def _in_full(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Keywords of `head_model`, with the defaults of those left out."""
+    method = method_of("head_model", dict(keywords))
+    options = inspect.signature(METHODS[method]).parameters if method in METHODS else {}
+    defaults = {name: p.default for name, p in options.items() if p.default is not p.empty}
+    return defaults | {"method": method} | dict(keywords)
