@@ -2,18 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
+from nibabel.affines import apply_affine
 from numpy.typing import ArrayLike
+from scipy import linalg
 
 from seeglab import _data, _geometry, _tissues
-from seeglab._errors import InputError, listed, warn
+from seeglab._errors import InputError, choose, listed, warn
+from seeglab.forward import _sources
 from seeglab.forward._conductor import OUTSIDE, conductor, touching
-from seeglab.forward._wiring import Wiring, montage, wire
+from seeglab.forward._wiring import Montage, Wiring, montage, numbers, wire
 
 ASSUMED_CURRENT = 1e-3  # A, where none is stated; the usual strength of a depth stimulation
+METRES_PER_MM = 1e-3
+MOST_VOXELS = 20e6  # of a field; a head at 0.7 mm
+MOST_VALUES = 2e8  # of a lead field over a volume; 1.6 GB
+POINTS_AT_ONCE = 20_000  # of a lead field; bounds the memory beside the result
 LOG_STEP = 0.1  # in log conductivity; small beside the response's bend, large beside rounding
 
 #: From S/m per tissue to V `(stimulation, channel)` and its derivative by each log conductivity.
@@ -28,6 +37,7 @@ class HeadModel(ABC):
     """
 
     method: ClassVar[str]
+    _dipole_length = 0.1  # mm; the pair that stands for a dipole in `field`
 
     def __init__(self, tissues: xr.DataArray, contacts: xr.DataArray, **parameters: Any) -> None:
         if isinstance(contacts, xr.DataArray):
@@ -42,6 +52,9 @@ class HeadModel(ABC):
         self.contacts = touching(contacts, self._body).assign_attrs(frame=self.frame)
         self.tissues = list(self._body.names)
         self.parameters = parameters
+        self._contact_names: list[str] = self.contacts["contact"].values.tolist()
+        self._montages: dict[tuple[str, ...] | None, Montage] = {}
+        self._responses: tuple[bytes, dict[tuple[Any, ...], np.ndarray]] = b"", {}
 
     def __repr__(self) -> str:
         count = self.contacts.sizes["contact"]
@@ -53,52 +66,92 @@ class HeadModel(ABC):
         conductivity: Any = None,
         *,
         channels: Sequence[str] | None = None,
+        source: str = "pair",
     ) -> xr.DataArray:
         """V `(stimulation, contact)` at each stimulation's current, or at 1 mA if it states none.
 
         The stimulating pair is NaN and the other contacts have zero mean. `channels` picks
         contacts or bipolar channels (`A1-A2`) by name; bipolar ones have no mean removed. A
         stimulation or channel that names a contact the model lacks is left out with a warning.
+        `source` is a `"pair"` of points, a `"dipole"` between them, or the two `"cylinders"`.
         """
-        sigma = self._sigma(conductivity)
-        wiring = self._wiring(stimulations, channels)
-        current = wiring.current
-        if np.isnan(current).any():
-            unstated = listed(wiring.stimulations["stimulation"].values[np.isnan(current)])
-            warn(
-                f"Stimulations {unstated} state no current; "
-                f"{ASSUMED_CURRENT * 1e3:g} mA is assumed."
-            )
-        per_ampere = wiring.montage.read(self._respond(wiring.pairs, sigma), wiring.blind)
+        choose(_sources.SOURCES, source, "source")
+        sigma, wiring = self._sigma(conductivity), self._wiring(stimulations, channels)
+        per_ampere = wiring.montage.read(self._kept(wiring.pairs, sigma, source), wiring.blind)
         return xr.DataArray(
-            per_ampere * np.nan_to_num(current, nan=ASSUMED_CURRENT)[:, None],
+            per_ampere * _amperes(wiring)[:, None],
             dims=("stimulation", "contact"),
-            coords=wiring.stimulations.coords,
-            attrs=self._provenance("V", sigma),
+            coords=wiring.labels(),
+            attrs=self._provenance("V", sigma, source=source),
             name="potential",
-        ).assign_coords(wiring.montage.coords)
+        )
+
+    def field(
+        self,
+        stimulation: xr.Dataset | xr.DataArray,
+        conductivity: Any = None,
+        *,
+        source: str = "pair",
+        spacing: float = 2.0,
+    ) -> xr.DataArray:
+        """One stimulation's potential in V, as a volume `(i, j, k)` of cubes `spacing` mm wide.
+
+        It has the reference of `potentials`, and is NaN outside the head.
+        """
+        choose(_sources.SOURCES, source, "source")
+        if not (isinstance(spacing, Real) and 0 < spacing < np.inf):
+            raise InputError(f"The spacing is {spacing!r}; expected mm above zero.")
+        sigma, wiring = self._sigma(conductivity), self._wiring(stimulation)
+        if len(wiring.pairs) != 1:
+            raise InputError(
+                f"Expected one stimulation, not {len(wiring.pairs)}; "
+                "choose one with .sel(stimulation=…)."
+            )
+        shape, affine = self._body.cubes(spacing, MOST_VOXELS)
+        points = _centres(shape, affine)
+        inside = self._body.at(points) != OUTSIDE
+        sources, shares = self._currents(wiring.pairs[0], source)
+        recording = self.contacts.values[~wiring.blind[0]]
+        volts = self._spread(sources, shares[None], np.vstack([recording, points[inside]]), sigma)
+        reference, values = np.split(volts[0] * _amperes(wiring), [len(recording)])
+        data = np.full(inside.shape, np.nan)
+        data[inside] = values - (np.nanmean(reference) if len(recording) else np.nanmean(values))
+        attrs = self._provenance("V", sigma, source=source)
+        volume = _geometry.make_volume(data, affine, **attrs).assign_attrs(frame=self.frame)
+        coords = {name: coord[0] for name, coord in wiring.coords.items()}
+        return volume.rename("potential").assign_coords(coords)
 
     def lead_field(
         self, points: ArrayLike, conductivity: Any = None, *, channels: Sequence[str] | None = None
     ) -> xr.DataArray:
         """V per A·m `(contact, point, axis)` of dipoles at `points` `(n, 3)` in mm, by reciprocity.
 
-        Contacts have zero mean. A point outside the head is NaN, with a warning.
+        Contacts have zero mean. A point outside the head is NaN, with a warning. For a volume in
+        place of points, the result is `(contact, i, j, k, axis)` on its grid, NaN outside the head.
         """
-        sigma, positions = self._sigma(conductivity), self._points(points)
-        readers = montage(self.contacts, channels)
+        sigma, readers = self._sigma(conductivity), self._montage(channels)
+        attrs = self._provenance("V/(A·m)", sigma)
+        if isinstance(points, xr.DataArray) and "affine" in points.attrs:
+            positions = self._voxels(points, len(readers.plus))
+            coords = {dim: points[dim].values for dim in _geometry.VOXEL_DIMS}
+            attrs |= {"affine": points.attrs["affine"], "frame": self.frame}
+        else:
+            positions = self._points(points)
+            coords = {"point": np.arange(len(positions))}
         inside = self._body.at(positions) != OUTSIDE
         if not inside.any():
             raise InputError("No point lies in the head; expected mm in the tissue volume's world.")
-        if not inside.all():
+        if "point" in coords and not inside.all():
             warn(f"Points outside the head have no lead field: {listed(np.flatnonzero(~inside))}.")
-        lead = np.full((self.contacts.sizes["contact"], len(positions), 3), np.nan)
-        lead[:, inside] = self._lead(positions[inside], sigma)
+        lead = np.full((len(readers.plus), inside.size, 3), np.nan)
+        indices, positions = np.flatnonzero(inside), positions.reshape(-1, 3)
+        for some in np.split(indices, range(POINTS_AT_ONCE, len(indices), POINTS_AT_ONCE)):
+            lead[:, some] = readers.read(self._lead(positions[some], sigma)[None])[0]
         return xr.DataArray(
-            readers.read(lead[None])[0],
-            dims=("contact", "point", "axis"),
-            coords=readers.coords | {"point": np.arange(len(positions)), "axis": _data.AXES},
-            attrs=self._provenance("V/(A·m)", sigma),
+            lead.reshape(-1, *inside.shape, 3),
+            dims=("contact", *coords, "axis"),
+            coords=readers.coords | coords | {"axis": _data.AXES},
+            attrs=attrs,
             name="lead_field",
         )
 
@@ -106,7 +159,60 @@ class HeadModel(ABC):
         self, stimulations: xr.Dataset | xr.DataArray, channels: Sequence[str] | None = None
     ) -> Wiring:
         """Join stimulations and channels to the model's contacts, by name."""
-        return wire(self.contacts, stimulations, channels)
+        return wire(self._contact_names, stimulations, self._montage(channels))
+
+    def _montage(self, channels: Sequence[str] | None) -> Montage:
+        key = None if channels is None else tuple(np.atleast_1d(channels).tolist())
+        if key in self._montages:
+            return self._montages[key]
+        found = montage(self.contacts, channels)
+        if key is None or len(key) == len(found.plus):  # one that lost a channel must warn again
+            self._montages = {key: found}
+        return found
+
+    def _kept(self, pairs: np.ndarray, sigma: np.ndarray, source: str) -> np.ndarray:
+        """V per A `(pair, contact)`, each computed once while the conductivities stay the same."""
+        if self._responses[0] != sigma.tobytes():
+            self._responses = sigma.tobytes(), {}
+        kept, keys = self._responses[1], [(source, *pair) for pair in pairs.tolist()]
+        if new := sorted(set(keys) - kept.keys()):
+            volts = self._drive(np.array([key[1:] for key in new]), sigma, source)
+            kept.update(zip(new, volts, strict=True))
+        return np.array([kept[key] for key in keys], dtype=float)
+
+    def _drive(self, pairs: np.ndarray, sigma: np.ndarray, source: str) -> np.ndarray:
+        if source == "pair":
+            return self._respond(pairs, sigma)
+        places = self.contacts.values
+        if source == "dipole":
+            moments = (places[pairs[:, 0]] - places[pairs[:, 1]]) * METRES_PER_MM
+            lead = self._lead(np.array([self._midpoint(pair) for pair in pairs]), sigma)
+            return np.einsum("cpa,pa->pc", lead, moments)
+        sources, shares = zip(*(self._currents(pair, source) for pair in pairs), strict=True)
+        return self._spread(np.vstack(sources), linalg.block_diag(*shares), places, sigma)
+
+    def _currents(self, pair: np.ndarray, source: str) -> _sources.Currents:
+        """A stimulation's point currents. Any that would lie in air return to their centre."""
+        ends = self.contacts.values[pair]
+        points, shares = _sources.SOURCES[source](ends, self._axes[pair], self._dipole_length)
+        outside = self._body.at(points) == OUTSIDE
+        if source == "dipole" and outside.any():
+            raise self._no_dipole(pair)
+        return np.where(outside[:, None], ends[(shares < 0).astype(int)], points), shares
+
+    def _midpoint(self, pair: np.ndarray) -> np.ndarray:
+        middle = self.contacts.values[pair].mean(axis=0)
+        if self._body.at(middle[None])[0] == OUTSIDE:
+            raise self._no_dipole(pair)
+        return middle
+
+    def _no_dipole(self, pair: np.ndarray) -> InputError:
+        name = "-".join(self._contact_names[end] for end in pair)
+        return InputError(f"A dipole midway along {name} would lie in air; use source='pair'.")
+
+    @cached_property
+    def _axes(self) -> np.ndarray:
+        return _sources.shaft_axes(self.contacts)
 
     def _response(self, wiring: Wiring, conductivity: Any, free: Sequence[str]) -> Response:
         """An instant stand-in for `potentials`, good while the `free` tissues vary a little."""
@@ -160,7 +266,21 @@ class HeadModel(ABC):
         return respond
 
     def _sigma(self, conductivity: Any) -> np.ndarray:
-        return np.array(list(_tissues.conductivities(conductivity, self.tissues).values()))
+        # A label that this method has no use for may still be given a conductivity.
+        stated = _tissues._as_mapping(conductivity)
+        names = [*self.tissues, *(name for name in self._body.names if name in stated)]
+        values = _tissues.conductivities(stated, names)
+        return np.array([values[name] for name in self.tissues])
+
+    def _voxels(self, volume: xr.DataArray, channels: int) -> np.ndarray:
+        _geometry.common_frame(model=self.frame, volume=volume.attrs.get("frame"))
+        data, affine = _geometry.grid(volume)
+        if 3 * channels * data.size > MOST_VALUES:
+            raise InputError(
+                f"A lead field of {channels} channels at {data.size:,} voxels is too large. Give "
+                "fewer `channels`, or fewer voxels, like volume[::4, ::4, ::4]."
+            )
+        return _centres(data.shape, affine)
 
     def _points(self, points: Any) -> np.ndarray:
         if isinstance(points, xr.DataArray) and "axis" in points.dims:
@@ -175,9 +295,23 @@ class HeadModel(ABC):
             raise InputError(f"{expected}; these have shape {positions.shape}.")
         return positions
 
-    def _provenance(self, units: str, sigma: np.ndarray) -> dict[str, Any]:
+    def _provenance(self, units: str, sigma: np.ndarray, **more: Any) -> dict[str, Any]:
         values = dict(zip(self.tissues, sigma.tolist(), strict=True))
-        return _data.provenance(self.method, units, conductivity=values, **self.parameters)
+        return _data.provenance(self.method, units, conductivity=values, **self.parameters | more)
+
+
+def _amperes(wiring: Wiring) -> np.ndarray:
+    unstated = np.isnan(wiring.current)
+    if unstated.any():
+        warn(
+            f"Stimulations {listed(numbers(wiring.coords)[unstated])} state no current; "
+            f"{ASSUMED_CURRENT * 1e3:g} mA is assumed."
+        )
+    return np.where(unstated, ASSUMED_CURRENT, wiring.current)
+
+
+def _centres(shape: Any, affine: np.ndarray) -> np.ndarray:
+    return apply_affine(affine, np.moveaxis(np.indices(shape), 0, -1))
 
 
 def _xyz(points: xr.DataArray) -> xr.DataArray:

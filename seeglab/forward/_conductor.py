@@ -1,11 +1,12 @@
 """The part of a label volume that carries current, and the contacts that touch it."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from nibabel.affines import apply_affine
-from scipy import ndimage
+from nibabel.affines import apply_affine, from_matvec
+from scipy import linalg, ndimage
 from scipy.spatial import KDTree
 
 from seeglab import _geometry, _tissues
@@ -36,6 +37,16 @@ class Conductor:
         found = np.full(inside.shape, OUTSIDE)
         found[inside] = self.tissue[tuple(voxels[inside].astype(int).T)]
         return found
+
+    def cubes(self, spacing: float, most: float) -> tuple[np.ndarray, np.ndarray]:
+        """The shape and affine of a grid of cubes that covers the body, along its axes."""
+        edges = linalg.polar(self.affine[:3, :3])[0] * spacing
+        corners = list(itertools.product(*[(-0.5, n - 0.5) for n in self.tissue.shape]))
+        reach = apply_affine(self.affine, corners) @ np.linalg.inv(edges).T
+        shape = np.maximum(np.ceil(np.ptp(reach, axis=0) - 1e-4), 1)
+        if shape.prod() > most:
+            raise InputError(f"A spacing of {spacing:g} mm is too fine for a head of this size.")
+        return shape.astype(int), from_matvec(edges, edges @ (reach.min(axis=0) + 0.5))
 
 
 def merged(tissues: xr.DataArray, compartments: int) -> xr.DataArray:

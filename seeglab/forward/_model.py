@@ -26,10 +26,11 @@ METHODS: dict[str, type[HeadModel]] = {
 def head_model(
     tissues: xr.DataArray, contacts: xr.DataArray, method: str = "fem", **options: Any
 ) -> HeadModel:
-    """A volume conductor with `.potentials` and `.lead_field`, from tissue labels and contacts.
+    """A volume conductor with `.potentials`, `.field` and `.lead_field`, from labels and contacts.
 
-    `"fem"` is trilinear finite elements on a graded lattice, solved by algebraic multigrid; its
-    option `spacing` (2 mm) is the width of the cells, halved round the contacts. Contacts in air
-    or outside the head are left out with a warning.
+    `"fem"` is finite elements on a graded lattice and `"fdm"` seven-point finite differences; both
+    take `spacing` (2 mm) and `compartments` (1, 3 or 5). `"bem"` and `"openmeeg"` are boundary
+    elements; `"infinite"`, `"sphere"` and `"spheres"` are analytic. Contacts in air or outside the
+    head are left out with a warning.
     """
     return choose_method(METHODS, method, "head model", options)(tissues, contacts, **options)

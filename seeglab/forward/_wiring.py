@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,11 @@ class Montage:
     plus: np.ndarray
     minus: np.ndarray
     coords: dict[str, Any]
+
+    @cached_property
+    def labels(self) -> xr.Coordinates:
+        """`coords` with their index, which is slow to build."""
+        return xr.Coordinates(self.coords)
 
     def read(self, values: np.ndarray, blind: np.ndarray | None = None) -> np.ndarray:
         """`(source, contact, ...)` to `(source, channel, ...)`, NaN where `blind`."""
@@ -36,16 +42,33 @@ class Montage:
 class Wiring:
     """The stimulations that can be modelled, their contacts' indices, and the channels."""
 
-    stimulations: xr.Dataset
+    coords: dict[str, xr.Variable]  # along `stimulation`
     pairs: np.ndarray  # (stimulation, anode and cathode)
     current: np.ndarray  # A; NaN where unstated
     montage: Montage
 
+    @cached_property
+    def stimulations(self) -> xr.Dataset:
+        """The stimulations, as `read_stimulations` gives them."""
+        return xr.Dataset(coords=self.coords)
+
     @property
     def blind(self) -> np.ndarray:
         """`(stimulation, channel)`: whether the channel touches a stimulating contact."""
-        ends = np.column_stack([self.montage.plus, self.montage.minus])
-        return (self.pairs[:, None, :, None] == ends[None, :, None, :]).any(axis=(2, 3))
+        driven = self.pairs[:, :, None]
+        return ((driven == self.montage.plus) | (driven == self.montage.minus)).any(axis=1)
+
+    def labels(self) -> xr.Coordinates:
+        """The coords of a `(stimulation, contact)` result, with no index built twice."""
+        channels = self.montage.labels
+        variables, indexes = {**self.coords, **channels.variables}, dict(channels.xindexes)
+        if "stimulation" in self.coords:
+            numbers = {"stimulation": self.coords["stimulation"]}
+            indexes["stimulation"] = xr.indexes.PandasIndex.from_variables(numbers, options={})
+            variables |= indexes["stimulation"].create_variables(numbers)
+        for name in variables.keys() - indexes.keys():
+            variables[name] = variables[name].copy(data=variables[name].values.copy(), deep=False)
+        return xr.Coordinates(variables, indexes)
 
 
 def montage(contacts: xr.DataArray, channels: Sequence[str] | None) -> Montage:
@@ -77,22 +100,17 @@ def montage(contacts: xr.DataArray, channels: Sequence[str] | None) -> Montage:
     return Montage(plus, minus, coords)
 
 
-def wire(
-    contacts: xr.DataArray, stimulations: xr.Dataset | xr.DataArray, channels: Sequence[str] | None
-) -> Wiring:
-    """Join stimulations and channels to contacts, leaving out with a warning what has none."""
+def wire(known: list[str], stimulations: xr.Dataset | xr.DataArray, readers: Montage) -> Wiring:
+    """Join stimulations to the `known` contacts, leaving out with a warning what has none."""
     table = _table(stimulations)
     ends = np.column_stack([table["anode"].values, table["cathode"].values]).astype(str)
-    known = contacts["contact"].values.tolist()
     index = _indices(ends.ravel().tolist(), known)
-    pairs = np.array([[index.get(end, -1) for end in pair] for pair in ends])
+    pairs = np.array([[index.get(end, -1) for end in pair] for pair in ends.tolist()])
     usable = (pairs >= 0).all(axis=1) & (pairs[:, 0] != pairs[:, 1])
     if not usable.all():
         lost = listed(
             f"{number} ({'-'.join(pair)})"
-            for number, pair in zip(
-                table["stimulation"].values[~usable], ends[~usable], strict=True
-            )
+            for number, pair in zip(numbers(table)[~usable], ends[~usable], strict=True)
         )
         if not usable.any():
             raise InputError(
@@ -100,27 +118,35 @@ def wire(
                 f"The model has {listed(known)}."
             )
         warn(f"Stimulations that do not name two contacts of the head model are left out: {lost}.")
-        table = table.isel(stimulation=usable)
+        table = {name: coord[usable] for name, coord in table.items()}
     current = table["current"].values if "current" in table else np.full(usable.sum(), np.nan)
-    return Wiring(table, pairs[usable], current.astype(float), montage(contacts, channels))
+    return Wiring(table, pairs[usable], current.astype(float), readers)
 
 
-def _table(stimulations: Any) -> xr.Dataset:
+def numbers(table: dict[str, xr.Variable]) -> np.ndarray:
+    """The stimulations' numbers, or their places where they have none."""
+    return table["stimulation"].values if "stimulation" in table else np.arange(table["anode"].size)
+
+
+def _table(stimulations: Any) -> dict[str, xr.Variable]:
     """Only the stimulations' coords, along a `stimulation` dim."""
     if not {"anode", "cathode"} <= set(getattr(stimulations, "coords", ())):
         raise InputError(
             "Expected stimulations with anode and cathode, as `read_stimulations` gives."
         )
     stimulations = _data.one_patient(stimulations)
-    single = "stimulation" not in stimulations.dims
-    coords = {}
-    for name, coord in stimulations.coords.items():
-        if coord.dims == ("stimulation",) or (
-            single and name in ("stimulation", *_data.STIMULATION_COORDS)
-        ):
-            coords[name] = "stimulation", np.atleast_1d(coord.values), coord.attrs
-    table = xr.Dataset(coords=coords)
-    if not table.sizes["stimulation"]:
+    coords = stimulations.coords.variables
+    if "stimulation" in stimulations.dims:
+        table = {name: coord for name, coord in coords.items() if coord.dims == ("stimulation",)}
+    else:
+        table = {
+            name: xr.Variable("stimulation", np.atleast_1d(coord.values), coord.attrs)
+            for name, coord in coords.items()
+            if name == "stimulation" or name in _data.STIMULATION_COORDS
+        }
+    if not {"anode", "cathode"} <= table.keys():
+        raise InputError("Expected one anode and one cathode for each stimulation.")
+    if not table["anode"].size:
         raise InputError("There is no stimulation to model.")
     return table
 
