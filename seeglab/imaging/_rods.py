@@ -26,9 +26,6 @@ CLEAR_RIPPLE = 0.5  # share of a rod's unevenness that one period must explain t
 MIN_RIPPLE = 0.02  # of its brightness; the voxel grid alone makes shallower ones
 CONTACT_LENGTH = 2.0  # mm; nearly every maker's
 OVERHANG = (0.3, 2.3)  # mm of rod beyond its end contact's centre: half a contact, and the blur
-    0.3,
-    2.3,
-)  # mm of rod beyond its end contact's centre: half a contact, give or take blur
 SAME_PITCH = 0.03  # relative; one model's shafts differ by less, even when bent
 GRID_RIPPLE = 0.3  # contrast; the most that a thin rod's crossing of voxel rows can make
 
