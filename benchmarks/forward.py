@@ -1,10 +1,15 @@
 """Accuracy and speed of the head model, and the conductivities it fits on true labels.
 
-Name parts to run only those: accuracy, fit, speed, peer.
+Name parts to run only those: accuracy, dipoles, convergence, fit, speed, peer, scaling. `peer`
+includes `speed`; with `--peer-sources N` it solves N contacts and scales its time to them all.
 """
 
+import argparse
+import multiprocessing
+import resource
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -20,7 +25,11 @@ import seeglab
 from seeglab import _data, _geometry, _tissues
 
 SPHERES, PLANTED = SHARED / "reference/sphere", SHARED / "data/planted/truth"
-PEER_SOURCES = 4  # solved by the peer; its time for the rest is extrapolated
+DIPOLES = {  # mm and nA·m, from the reference's README
+    "dipole1": ((-20, 10, 5), (0, 0, 100)),
+    "dipole2": ((-45, -20, 30), (100, 0, 0)),
+    "dipole3": ((-30, 55, -35), (0, 60, 80)),
+}
 
 
 def load(head: str) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray, dict[str, float]]:
@@ -55,6 +64,44 @@ def accuracy() -> Iterator[list[Any]]:
         yield [head, model.unknowns, *(f"{float(figure):.2%}" for figure in figures)]
 
 
+def dipoles() -> Iterator[list[Any]]:
+    tissues, contacts, _, sigma = load("three-shells")
+    exact = pd.read_csv(SPHERES / "three-shells.tsv", sep="\t", index_col=0)
+    places, moments = np.array(list(DIPOLES.values()), float).swapaxes(0, 1)
+    lead = seeglab.head_model(tissues, contacts).lead_field(places, sigma).values
+    for n, name in enumerate(DIPOLES):
+        far = np.linalg.norm(contacts.values - places[n], axis=1) > _data.NEAR_SOURCE
+        both = np.array([lead[:, n] @ moments[n] * 1e-9, exact[name][contacts["contact"].values]])
+        both = both[:, far] - both[:, far].mean(axis=1, keepdims=True)
+        a, b = np.linalg.norm(both, axis=1)
+        yield [name, f"{np.linalg.norm(both[0] / a - both[1] / b):.2%}", f"{a / b - 1:+.2%}"]
+
+
+def convergence() -> Iterator[list[Any]]:
+    """An insulated cube against its cosine series: unlike a sphere, it has no staircase."""
+    side, rng = 32, np.random.default_rng(0)
+    places = rng.uniform(4, 28, (7, 3))
+    places[:, 2] = 5.3, 7.1, 18.2, 20.9, 23.4, 26.6, 28.3
+    waves = np.pi / side * np.indices((40, 40)).reshape(2, -1)[:, 1:]
+    k, modes = np.hypot(*waves), np.cos(places[:, :2, None] * waves).prod(axis=1)
+    along = np.cosh(k * places[:2, None, 2:]) * np.cosh(k * (side - places[2:, 2:]))
+    green = 2.0 ** (waves > 0).sum(axis=0) * modes[:2, None] * modes[2:] * along
+    green = (green / (k * np.sinh(k * side))).sum(axis=-1) / side**2 / _tissues.LITERATURE["grey"]
+    exact = green[0] - green[1]  # V per mA; the uniform mode adds only a constant above the pair
+    affine = np.eye(4)
+    affine[:3, 3] = 0.5
+    tissues = _geometry.make_volume(np.full((side,) * 3, _tissues.GREY), affine)
+    contacts = _data.make_contacts([f"A{n + 1}" for n in range(len(places))], places)
+    pair = _data.make_stimulations([{"anode": "A1", "cathode": "A2", "current": 1e-3}])
+    before = None
+    for spacing in (4, 2, 1, 0.5):
+        model = seeglab.head_model(tissues, contacts, spacing=spacing)
+        error = np.std(model.potentials(pair).values[0, 2:] - exact) / np.std(exact)
+        order = f"{np.log2(before / error):.1f}" if before else ""
+        yield [spacing, model.unknowns, f"{error:.4%}", order]
+        before = error
+
+
 def fit() -> Iterator[list[Any]]:
     for head in ("five-shells", "planted"):
         tissues, contacts, exact, sigma = load(head)
@@ -75,22 +122,64 @@ def fit() -> Iterator[list[Any]]:
             ]
 
 
-def speed() -> Iterator[list[Any]]:
+def _steps() -> dict[str, list[float]]:
     tissues, contacts, exact, _ = load("five-shells")
     points = np.random.default_rng(0).uniform(-40, 40, (10_000, 3))
-    model, *times = timed(seeglab.head_model, tissues, contacts)
-    for step, (wall, cpu) in {
-        "lattice and matrices": times,
-        "fields of all 132 contacts": timed(model.lead_field, points[:1])[1:],
-        "then 31 stimulations": timed(model.potentials, exact)[1:],
-        "then a lead field of 10,000 points": timed(model.lead_field, points)[1:],
-    }.items():
-        yield [step, f"{wall:.3f}", f"{cpu:.3f}"]
+    # Numba compiles once per installation; that is no part of the time.
+    seeglab.head_model(tissues, contacts[:2], spacing=10).lead_field(points[:1])
+    model, *built = timed(seeglab.head_model, tissues, contacts)
+    solved = timed(model.lead_field, points[:1])[1:]
+    model.potentials(exact)
+    first = exact[:1]
+    return {
+        "labels to all fields": list(np.add(built, solved)),
+        "of which lattice and matrices": built,
+        "then one stimulation": [
+            *np.median([timed(model.potentials, first)[1:] for _ in range(9)], 0)
+        ],
+        "then 31 stimulations in one call": [*timed(model.potentials, exact)[1:]],
+        "then a lead field of 10,000 points": [*timed(model.lead_field, points)[1:]],
+    }
 
 
-def peer() -> Iterator[list[Any]]:
+def speed() -> Iterator[list[Any]]:
+    for step, times in _steps().items():
+        yield [step, *(f"{time:.3g}" for time in times)]
+
+
+def _sized(spacing: float, count: int, every: bool) -> list[Any]:
+    tissues, contacts, exact, _ = load("five-shells")
+    turned = contacts.values[:, [1, 2, 0]]  # a second implant, as deep as the first
+    names = [*contacts["contact"].values, *(f"Z{name}" for name in contacts["contact"].values)]
+    contacts = _data.make_contacts(names[:count], np.vstack([contacts.values, turned])[:count])
+    model, *built = timed(seeglab.head_model, tissues, contacts, spacing=spacing)
+    solved = timed(model.lead_field, [0, 0, 0]) if every else timed(model.potentials, exact[:16])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    times = (f"{time:.1f}" for time in np.add(built, solved[1:]))
+    return [spacing, count, count if every else 16, model.unknowns, *times, f"{peak / 1e9:.2f}"]
+
+
+def scaling() -> Iterator[list[Any]]:
+    """Each case in a fresh process, so that the peak of memory is its own."""
+    for case in (
+        (2, 132, False),
+        (0.8, 132, False),
+        (2, 256, True),
+        (2, 132, True),
+        (1.2, 132, False),
+    ):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+            yield pool.submit(_sized, *case).result()
+
+
+def peer(sources: int | None = None) -> Iterator[list[Any]]:
     """Plain scikit-fem on a uniform 2 mm lattice, and `pyamg.solve` for one contact at a time."""
     tissues, contacts, _, sigma = load("five-shells")
+    steps, sources = _steps(), min(sources or len(contacts), len(contacts))
+    for step, times in steps.items():
+        yield [step, *(f"{time:.3g}" for time in times)]
 
     def assemble() -> Any:
         mesh = skfem.MeshHex.init_tensor(*[np.arange(-92.0, 93, 2)] * 3)
@@ -108,15 +197,17 @@ def peer() -> Iterator[list[Any]]:
 
     (nodes, matrix), wall, cpu = timed(assemble)
     solver = None
-    for index, position in enumerate(contacts.values[: PEER_SOURCES + 1]):
+    for index, position in enumerate(contacts.values[:sources]):
         source = np.zeros(len(nodes))
         source[np.linalg.norm(nodes - position, axis=1).argmin()] = 1
         (_, solver), once, once_cpu = timed(
             pyamg.solve, matrix, source[1:], verb=False, existing_solver=solver, return_solver=True
         )
-        stands_for = (len(contacts) - 1) / PEER_SOURCES if index else 1
+        stands_for = (len(contacts) - 1) / (sources - 1) if index else 1  # the first sets up
         wall, cpu = wall + stands_for * once, cpu + stands_for * once_cpu
-    yield [f"scikit-fem and pyamg.solve, from {PEER_SOURCES} sources", f"{wall:.0f}", f"{cpu:.0f}"]
+    yield [f"scikit-fem and pyamg.solve, from {sources} contacts", f"{wall:.0f}", f"{cpu:.0f}"]
+    ratios = np.divide((wall, cpu), steps["labels to all fields"])
+    yield ["times faster", *(f"{ratio:.1f}" for ratio in ratios)]
 
 
 PARTS = {
@@ -128,12 +219,22 @@ PARTS = {
         "median MAG error",
         "worst MAG error",
     ],
+    dipoles: ["dipole, three shells", "RDM", "MAG error"],
+    convergence: ["spacing, mm", "unknowns", "error", "order"],
     fit: ["head", "tissue", "true, S/m", "fitted (95 % interval)", "error", "CPU, s"],
     speed: ["step", "wall, s", "CPU, s"],
-    peer: ["peer", "wall, s", "CPU, s"],
+    peer: ["step", "wall, s", "CPU, s"],
+    scaling: ["spacing, mm", "contacts", "fields", "unknowns", "wall, s", "CPU, s", "peak, GB"],
 }
 
 if __name__ == "__main__":
-    for part, header in PARTS.items():
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            table(header, part())
+    by_name = {part.__name__: part for part in PARTS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--peer-sources", type=int, choices=range(2, 133), metavar="N")
+    asked = parser.parse_args()
+    if set(asked.parts) - set(by_name):
+        parser.error(f"the parts are {', '.join(by_name)}")
+    for name in asked.parts or [name for name in by_name if name != "speed"]:
+        part = by_name[name]
+        table(PARTS[part], peer(asked.peer_sources) if part is peer else part())

@@ -10,7 +10,9 @@ from scipy import sparse
 
 from seeglab._errors import InputError
 from seeglab.forward import _loads
+from seeglab.forward._anisotropy import white_roots
 from seeglab.forward._base import HeadModel
+from seeglab.forward._conductor import merged
 from seeglab.forward._kernels import WIDTH
 from seeglab.forward._lattice import Lattice
 from seeglab.forward._multigrid import Multigrid
@@ -19,7 +21,6 @@ from seeglab.forward._stiffness import stiffness_by_tissue
 
 SPACINGS = (0.25, 10.0)  # mm; from below any MRI's voxel to above any skull's thickness
 PAIRS_AT_ONCE = 4 * WIDTH  # bounds the memory that fields take
-VTK_ORDER = np.array([0, 4, 6, 2, 1, 5, 7, 3])  # of a cell's corners
 
 
 @dataclass
@@ -37,20 +38,34 @@ class FiniteElements(HeadModel):
     """Finite elements on a graded lattice. Fields are solved when first needed, then kept.
 
     `spacing` is the cells' width in mm; it is halved round the contacts and doubled far away.
+    `tensors` `(i, j, k, 3, 3)`, in the world's axes, gives white matter's anisotropy.
     """
 
     method = "fem"
 
     def __init__(
-        self, tissues: xr.DataArray, contacts: xr.DataArray, *, spacing: float = 2.0
+        self,
+        tissues: xr.DataArray,
+        contacts: xr.DataArray,
+        *,
+        spacing: float = 2.0,
+        compartments: int = 5,
+        tensors: xr.DataArray | None = None,
     ) -> None:
         if not (isinstance(spacing, Real) and SPACINGS[0] <= spacing <= SPACINGS[1]):
             raise InputError(
                 f"The spacing is {spacing!r}; expected {SPACINGS[0]} to {SPACINGS[1]} mm."
             )
-        super().__init__(tissues, contacts, spacing=float(spacing))
+        super().__init__(
+            merged(tissues, compartments),
+            contacts,
+            spacing=float(spacing),
+            compartments=compartments,
+            anisotropic=tensors is not None,
+        )
         self._lattice: Lattice = Lattice(self._body, self.contacts.values, float(spacing))
-        self._stiffness: list[sparse.csr_array] = stiffness_by_tissue(self._lattice)
+        white = None if tensors is None else white_roots(tensors, self._lattice, self.frame)
+        self._stiffness: list[sparse.csr_array] = stiffness_by_tissue(self._lattice, white)
         self._contacts: sparse.csr_array = _loads.monopoles(self._lattice, self.contacts.values)
         self._latest: _Solved | None = None
 
@@ -87,10 +102,9 @@ class FiniteElements(HeadModel):
         return volts
 
     def _mesh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Nodes in mm, hexahedra in VTK's order, and the index of each one's main tissue."""
+        """Nodes in mm, hexahedra in the order of `CORNERS`, and the main tissue of each."""
         lattice = self._lattice
-        order = VTK_ORDER if np.linalg.det(lattice.affine) > 0 else np.roll(VTK_ORDER, 4)
-        return lattice.nodes(), lattice.cells[:, order], lattice.shares.sum(axis=1).argmax(axis=1)
+        return lattice.nodes(), lattice.cells, lattice.shares.sum(axis=1).argmax(axis=1)
 
     def _lead(self, points: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         fields = self._contact_fields(self._at(sigma))

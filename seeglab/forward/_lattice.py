@@ -30,17 +30,17 @@ class Lattice:
     def __init__(self, body: Conductor, contacts: np.ndarray, spacing: float) -> None:
         self.body = body
         self.unit = spacing / 2
-        self._voxels = self.unit / voxel_sizes(body.affine)  # per unit
-        to_voxels = np.diag([*self._voxels, 1.0])
+        self.voxels = self.unit / voxel_sizes(body.affine)  # per unit
+        to_voxels = np.diag([*self.voxels, 1.0])
         to_voxels[:3, 3] = -0.5
         self.affine = body.affine @ to_voxels
-        shape = np.ceil(np.array(body.tissue.shape) / self._voxels / 4 - 1e-4).astype(int)
+        shape = np.ceil(np.array(body.tissue.shape) / self.voxels / 4 - 1e-4).astype(int)
         if 8 * shape.prod(dtype=float) > MOST_CELLS:
             raise InputError(f"A spacing of {spacing} mm is too fine for a volume of this size.")
         self._shape = 4 * shape + 1
 
         origins, widths = self._grade(shape, KDTree(contacts))
-        shares = _octant_shares(body.tissue, len(body.names), self._voxels, origins, widths)
+        shares = _octant_shares(body.tissue, len(body.names), self.voxels, origins, widths)
         filled = shares.any(axis=(1, 2))
         order = np.flatnonzero(filled)[np.argsort(self._key(origins[filled]))]
         #: `shares` is the part of each octant of each cell that each tissue fills.
@@ -91,7 +91,7 @@ class Lattice:
         body = self.body
         wide = 4 * np.argwhere(np.ones(shape, bool))
         shares = _octant_shares(
-            body.tissue, len(body.names), self._voxels, wide, np.full(len(wide), 4)
+            body.tissue, len(body.names), self.voxels, wide, np.full(len(wide), 4)
         ).mean(axis=1)
         filled = shares.any(axis=1)
         wide, shares = wide[filled], shares[filled]

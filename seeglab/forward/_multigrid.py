@@ -12,7 +12,7 @@ from seeglab._errors import warn
 from seeglab._progress import track
 from seeglab.forward._kernels import WIDTH, add_product, block, dots, packed, sweep
 
-TOLERANCE = 3e-5  # relative, in the energy norm; less gains nothing against the rounding of float32
+TOLERANCE = 1e-5  # relative, in the energy norm; less gains nothing against the rounding of float32
 MOST_ITERATIONS = 100  # a head needs under twenty
 MOST_THREADS = 4  # each holds its own blocks, and more would only share the memory's bandwidth
 COARSEST = 200  # unknowns that are solved directly

@@ -4,15 +4,21 @@ import numpy as np
 import skfem
 from numba import njit
 from scipy import sparse
-from skfem.models.poisson import laplace
 
 from seeglab.forward._lattice import CORNERS, Lattice
+from seeglab.forward._mixtures import mixtures
 
 METRES_PER_MM = 1e-3
+FULL = 1 - 1e-6  # of an octant, within the rounding of float32
 
 
-def stiffness_by_tissue(lattice: Lattice) -> list[sparse.csr_array]:
-    """One matrix per tissue, in m: times S/m and V it gives A."""
+def stiffness_by_tissue(
+    lattice: Lattice, white: np.ndarray | None = None
+) -> list[sparse.csr_array]:
+    """One matrix per tissue, in m: times S/m and V it gives A.
+
+    `white` is the square root of white matter's anisotropy, `(cell that holds any, 3, 3)`.
+    """
     octants = _octant_matrices(lattice.affine[:3, :3] * METRES_PER_MM)
     corners = lattice.follow[lattice.cells.ravel()]
     size = corners.shape[1]
@@ -20,18 +26,30 @@ def stiffness_by_tissue(lattice: Lattice) -> list[sparse.csr_array]:
         (m.indptr.astype(np.int64), m.indices.astype(np.int32), m.data)
         for m in (corners, corners.T.tocsr())
     )
+    mixed, axes, gains = mixtures(lattice)
     matrices = []
-    for shares in np.moveaxis(lattice.shares, -1, 0):
-        weights = (shares * lattice.widths[:, None]).astype(np.float32)
-        entries, columns, starts = _assemble(
-            by_corner, by_unknown, weights, weights.any(axis=1), octants
-        )
+    for index, name in enumerate(lattice.body.names):
+        shares = lattice.shares[..., index]
+        used, shaped = shares.any(axis=1), white is not None and name == "white"
+        # Cells full of one isotropic tissue share the table's last matrix.
+        odd = np.flatnonzero(used & (shaped | (shares.min(axis=1) < FULL)))
+        kinds = np.where(used, len(odd), -1)
+        kinds[odd] = np.arange(len(odd))
+        tensors = np.tile(np.eye(3), (len(odd) + 1, 1, 1))
+        layered = used[mixed] & (kinds[mixed] < len(odd))
+        turn = axes[layered]
+        tensors[kinds[mixed[layered]]] = turn * gains[layered, index, None] @ turn.swapaxes(1, 2)
+        if shaped:
+            tensors[:-1] = white @ tensors[:-1] @ white
+        weights = np.vstack([shares[odd], np.ones(8)])[..., None] * tensors.reshape(-1, 1, 9)
+        table = weights.reshape(-1, 72) @ octants.reshape(72, 64)
+        entries, columns, starts = _assemble(by_corner, by_unknown, table, kinds, lattice.widths)
         matrices.append(sparse.csr_array((entries, columns, starts), shape=(size, size)))
     return matrices
 
 
 def _octant_matrices(edges: np.ndarray) -> np.ndarray:
-    """∫ ∇φ·∇ψ over each octant of a cell with these edges, `(octant, corner, corner)`.
+    """∫ ∂ᵢφ ∂ⱼψ over each octant of a cell with these edges, `(octant, i, j, corner, corner)`.
 
     Half the weight goes to Gauss points and half to the octant's corner. The two rules err in
     opposite senses along the lattice's axes, so their mean is isotropic to fourth order.
@@ -46,14 +64,16 @@ def _octant_matrices(edges: np.ndarray) -> np.ndarray:
     for corner in CORNERS:
         points = np.vstack([gauss + corner / 2, corner]).T
         quadrature = to_reference(points[:, None], tind=np.array([0]))[:, 0], weights
-        matrix = laplace.assemble(skfem.Basis(mesh, element, quadrature=quadrature)).toarray()
-        matrices.append(matrix[np.ix_(order, order)])
+        basis = skfem.Basis(mesh, element, quadrature=quadrature)
+        functions = np.argsort(basis.element_dofs[:, 0])[order]
+        slopes = np.array([basis.basis[n][0].grad[:, 0] for n in functions])
+        matrices.append(np.einsum("aiq,bjq,q->ijab", slopes, slopes, basis.dx[0]))
     return np.array(matrices)
 
 
 @njit(cache=True)
 def _assemble(
-    by_corner: tuple, by_unknown: tuple, weights: np.ndarray, used: np.ndarray, octants: np.ndarray
+    by_corner: tuple, by_unknown: tuple, table: np.ndarray, kinds: np.ndarray, widths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sum cell matrices row by row, which needs no list of 64 entries for every cell."""
     corner_starts, unknowns, follows = by_corner
@@ -61,17 +81,15 @@ def _assemble(
     size = len(unknown_starts) - 1
     starts, slot = np.zeros(size + 1, np.int32), np.full(size, -1)
     # Nearly always enough; pages that stay untouched cost no memory.
-    room = 64 * used.sum()
+    room = 64 * (kinds >= 0).sum()
     columns, entries, count = np.empty(room, np.int32), np.empty(room), 0
     for row in range(size):
         for p in range(unknown_starts[row], unknown_starts[row + 1]):
             cell, a = corners[p] // 8, corners[p] % 8
-            if not used[cell]:
+            if kinds[cell] < 0:
                 continue
             for b in range(8):
-                value = 0.0
-                for octant in range(8):
-                    value += weights[cell, octant] * octants[octant, a, b]
+                value = widths[cell] * table[kinds[cell], 8 * a + b]
                 for q in range(corner_starts[8 * cell + b], corner_starts[8 * cell + b + 1]):
                     column = unknowns[q]
                     if slot[column] < starts[row]:

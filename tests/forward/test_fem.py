@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+import xarray as xr
 from nibabel.affines import apply_affine
 from scipy.spatial.transform import Rotation
 
@@ -138,3 +139,51 @@ def test_a_real_intracranial_volume_is_reciprocal(shared):
     a, b, c, d = model.contacts["contact"].values[[0, 1, 30, 31]]
     volts = model.potentials(stimulate((a, b), (c, d)), channels=[f"{c}-{d}", f"{a}-{b}"]).values
     assert volts[0, 0] == pytest.approx(volts[1, 1], rel=0.01)
+
+
+def tensor_volume(tensor, like):
+    values = np.broadcast_to(tensor, (*like.shape, *np.shape(tensor)))
+    dims = (*like.dims, "row", "column")[: values.ndim]
+    return xr.DataArray(values, like.coords, dims, attrs=like.attrs)
+
+
+def test_a_uniform_anisotropic_medium_matches_the_closed_form():
+    # Stretching the sphere by √A turns its solution into that of conductivity σA, if det A = 1.
+    turn = Rotation.from_rotvec([0.5, 0.7, -0.3]).as_matrix()
+    root = turn @ np.diag([1.6, 1 / 1.28, 0.8]) @ turn.T
+    affine = np.diag([-1.5, 1.5, 1.5, 1])
+    affine[:3, 3] = 50, -50, -50
+    world = apply_affine(affine, np.moveaxis(np.indices((68, 68, 68)), 0, -1))
+    inside = np.linalg.norm(world @ np.linalg.inv(root), axis=-1) < RADIUS
+    tissues = _geometry.make_volume(5 * inside, affine)
+    tensors = tensor_volume(7e-4 * root @ root, tissues)
+    model = head_model(tissues, _data.make_contacts(NAMES, PLACES @ root), tensors=tensors)
+    volts = model.potentials(stimulate(("A2", "A3")), {"white": SIGMA}).values[0]
+    expected = CURRENT * (exact(PLACES[1], PLACES[5:]) - exact(PLACES[2], PLACES[5:]))
+    assert error(volts[5:], expected) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("tensor", "core", "message"),
+    [
+        (np.ones(6), 5, "3, 3"),
+        (np.zeros((3, 3)), 5, "No positive definite"),
+        (np.tri(3), 5, "not symmetric"),
+        (np.eye(3), 4, "has none"),
+    ],
+)
+def test_bad_tensors_are_refused(tensor, core, message):
+    with pytest.raises(InputError, match=message):
+        head_model(ball(core=core), CONTACTS, spacing=6, tensors=tensor_volume(tensor, ball()))
+
+
+@pytest.mark.parametrize("skull", [0.01, 0.012])
+def test_a_skull_thinner_than_a_cell_resists_in_series(skull):
+    labels = np.full((8, 8, 64), 4)
+    labels[..., 33] = 2
+    places = [(3.5, 3.5, z) for z in (1, 16, 48, 62)]
+    model = head_model(
+        _geometry.make_volume(labels, np.eye(4)), _data.make_contacts(NAMES[:4], places)
+    )
+    drop = model.potentials(stimulate(("A1", "A4")), {"skull": skull}, channels=["A2-A3"]).item()
+    assert drop == pytest.approx(CURRENT * (31e-3 / SIGMA + 1e-3 / skull) / 64e-6, rel=0.01)
