@@ -14,6 +14,7 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse import block_diag
 from scipy.sparse.linalg import splu
 
+from seeglab._data import NEAR_SOURCE
 from seeglab._errors import choose, listed, warn
 from seeglab._progress import track
 from seeglab.forward._layers import Layers
@@ -25,7 +26,7 @@ VARIANTS = {
     "classical": (True, False),
     "one-compartment": (False, False),
 }
-DISAGREEMENT = 0.1  # between a pair's field and its reciprocal; as large as a wrong head model's
+DISAGREEMENT = 0.025  # of a field from its symmetric part; on spheres the error was 5 times this
 
 
 @dataclass
@@ -35,7 +36,7 @@ class _System:
     sigma: np.ndarray
     drop: np.ndarray  # per vertex
     factors: Any
-    between: np.ndarray | None = None
+    between: tuple[np.ndarray, np.ndarray] | None = None  # contacts: one way, and symmetric
 
 
 class BoundaryElements(Shells):
@@ -58,6 +59,7 @@ class BoundaryElements(Shells):
         covered, isolated = choose(VARIANTS, variant, "variant")
         super().__init__(tissues, contacts, vertices, covered, variant=variant)
         surfaces = self._surfaces
+        vertices = len(surfaces.rays)
         self._layers = [Layers(each, surfaces.triangles) for each in surfaces.vertices]
         self._mass = splu(block_diag([each.mass() for each in self._layers], format="csc"))
         self._brain = brain = slice(0, vertices)
@@ -72,7 +74,7 @@ class BoundaryElements(Shells):
         self._sink = self._single(surfaces.centre[None])
         self._ground = self._double(surfaces.centre[None], exact=True)
         self._cached: _System | None = None
-        self._scored = False
+        self._scored: set[tuple[int, int]] = set()
 
     def _respond(self, pairs: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         system = self._system(sigma)
@@ -81,9 +83,13 @@ class BoundaryElements(Shells):
             one_way = self._field(points, np.eye(len(points)), points, system)
             # Of the two ways between a pair of contacts, the one from the brain is the better.
             trust = np.where(self._surfaces.compartment(points) == 0, 1, 1e-9)[:, None]
-            system.between = (trust * one_way + (trust * one_way).T) / (trust + trust.T)
-            self._score(one_way, system.between, points)
-        return (system.between[pairs[:, 0]] - system.between[pairs[:, 1]]) * PER_MM / sigma[0]
+            system.between = one_way, (trust * one_way + (trust * one_way).T) / (trust + trust.T)
+        one_way, mean = system.between
+        volts = mean[pairs[:, 0]] - mean[pairs[:, 1]]
+        if not self._scored.issuperset(map(tuple, pairs.tolist())):
+            self._score(pairs, volts, one_way)
+            self._scored.update(map(tuple, pairs.tolist()))
+        return volts * PER_MM / sigma[0]
 
     def _spread(
         self, sources: np.ndarray, currents: np.ndarray, points: np.ndarray, sigma: np.ndarray
@@ -178,21 +184,30 @@ class BoundaryElements(Shells):
             self._cached = _System(sigma, drop, lu_factor(matrix, overwrite_a=True))
         return self._cached
 
-    def _score(self, one_way: np.ndarray, between: np.ndarray, points: np.ndarray) -> None:
-        """Warn, once, of contacts whose field as a source belies reciprocity."""
-        if self._scored or len(points) < 5:
-            return
-        self._scored, rows = True, np.arange(len(points))
-        other = np.where(np.eye(len(points)), 0, free_space(points, points)).argmax(axis=1)
-        seen = (rows != rows[:, None]) & (rows != other[:, None])
-        a, b = (np.ma.array(x - x[other], mask=~seen).anom(axis=1) for x in (one_way, between))
-        poor = ((a - b) ** 2).sum(axis=1) > DISAGREEMENT**2 * (b**2).sum(axis=1)
-        poor &= self._surfaces.compartment(points) == 0
-        if poor.any():
+    def _score(self, pairs: np.ndarray, volts: np.ndarray, one_way: np.ndarray) -> None:
+        """Warn, once each, of pairs in the brain whose field breaks reciprocity."""
+        names, places = self.contacts["contact"].values, self.contacts.values
+        inner = self._surfaces.compartment(self._place(places)) == 0
+        poor = []
+        for (anode, cathode), mean in zip(pairs, volts, strict=True):
+            seen = (
+                np.linalg.norm(places - places[[anode, cathode]].mean(axis=0), axis=1) > NEAR_SOURCE
+            )
+            seen[[anode, cathode]] = False
+            if (
+                (anode, cathode) in self._scored
+                or seen.sum() < 3
+                or not inner[[anode, cathode]].all()
+            ):
+                continue
+            if (one_way[anode] - one_way[cathode] - mean)[seen].std() > DISAGREEMENT * mean[
+                seen
+            ].std():
+                poor.append(f"{names[anode]}-{names[cathode]}")
+        if poor:
             warn(
-                f"Boundary elements belie reciprocity by over {DISAGREEMENT:.0%} at "
-                f"{listed(self.contacts['contact'].values[poor])}, which lie close to a surface. "
-                "Raise `vertices`, or use finite elements."
+                f"Boundary elements break reciprocity by over {DISAGREEMENT:.1%} for {listed(poor)}: "
+                "the mesh is too coarse this near a surface. Raise `vertices`, or use 'fem'."
             )
 
     def _isolates(self, points: np.ndarray) -> np.ndarray:

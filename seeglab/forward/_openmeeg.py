@@ -84,7 +84,7 @@ def _library() -> Any:
         import openmeeg
     except ImportError:
         raise InputError(
-            "The method 'openmeeg' needs the optional package OpenMEEG: run `pip install openmeeg`, "
+            "The method 'openmeeg' needs an optional package: run `pip install openmeeg`, "
             "or `uv sync --extra openmeeg` in a checkout. The method 'bem' needs nothing more."
         ) from None
     return openmeeg

@@ -12,7 +12,7 @@ from seeglab.forward._base import HeadModel
 from seeglab.forward._conductor import SURFACE_REACH
 from seeglab.forward._surfaces import extract, intracranial
 
-VERTICES = (40, 4000)  # a surface; fewer make no head, and more need over 4 GB
+VERTICES = (40, 3000)  # a surface; fewer make no head, and more can need over 4 GB
 PER_MM = 1e3  # the kernels work in mm, conductivities in S/m
 STEP = 1e-3  # mm, of central differences
 BATCH = 2000  # points at a time, which bounds memory
@@ -46,9 +46,10 @@ class Shells(HeadModel):
                 f"{listed(names[~kept], most=30)}. Finite elements follow the labels more closely."
             )
         self.contacts = self.contacts.isel(contact=kept)
+        self._contact_names = names[kept].tolist()
 
     def _place(self, points: np.ndarray) -> np.ndarray:
-        """Points that smoothing left outside the brain or the head, drawn back under the surface."""
+        """Points that smoothing left outside the brain or the head, drawn back inside."""
         surface = np.where(intracranial(self._body, points), 0, len(self.tissues) - 1)
         return self._surfaces.within(points, surface)
 

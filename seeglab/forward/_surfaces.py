@@ -18,6 +18,9 @@ RAY_STEP = 0.5  # mm; half a usual voxel
 SPIKE = 4.0  # mm off its neighbours' median, at which a ray has gone through an opening
 THICKNESS = {"skull": (2.0, 15.0), "scalp": (2.0, np.inf)}  # mm; thicker bone is face or spine
 MARGIN = 0.2  # mm by which points are kept off a surface, where the kernels are singular
+SHALLOW = 0.07  # of the radius, about 5 mm; the mesh is refined over contacts nearer than this
+DENSER = 6  # vertices for each one there, so edges of 4 mm by default
+EXTRA = 0.5  # the most vertices that refinement adds, as a share of those asked for
 BULGE = 5.0  # mm; the most that a surface gives way to keep a contact inside
 
 
@@ -65,21 +68,24 @@ def extract(body: Conductor, vertices: int, contacts: np.ndarray, covered: bool 
     centre = apply_affine(body.affine, voxels.mean(axis=0))
     brain = "grey" if "grey" in body.names else body.names[inner[0]]
     covers = [n for n in COVERS if covered and n in body.names and body.names.index(n) not in inner]
-    fine, rays = _directions(RAYS), _directions(vertices)
-    triangles, volume = _triangulate(rays)
+    fine = _directions(RAYS)
     measured = _measure(body, centre, fine, covers)
 
     tree = KDTree(fine)
     usual = np.median(measured[:, tree.query(fine, 19)[1]], axis=-1)
     measured = np.where(abs(measured - usual) > SPIKE, usual, measured)
+    held = contacts[intracranial(body, contacts)] - centre
+    depth = np.linalg.norm(held, axis=1)
+    aims = held / np.maximum(depth, RAY_STEP)[:, None]
+    rays = _graded(vertices, aims, 1 - depth / measured[0, tree.query(aims)[1]])
+    triangles, sag = _triangulate(rays)
     radii = measured[:, tree.query(rays, max(7, RAYS // vertices))[1]].mean(axis=-1)
-    radii *= (4 / 3 * np.pi / volume) ** (1 / 3)  # flat triangles cut a sliver off a curved head
+    radii *= 1 + sag  # flat triangles cut a sliver off a curved head
     radii[0] = np.maximum(radii[0], 2 * RAY_STEP)
 
-    held = contacts[intracranial(body, contacts)] - centre
     corners, weights = _cones(rays, triangles, held)
     excess = (weights / radii[0, corners]).sum(axis=1) / (1 - 3 * MARGIN / radii[0].mean())
-    near = np.linalg.norm(held, axis=1) * (1 - 1 / np.maximum(excess, 1)) <= BULGE
+    near = depth * (1 - 1 / np.maximum(excess, 1)) <= BULGE
     np.maximum.at(radii[0], corners[near], radii[0, corners[near]] * excess[near, None])
     for index, name in enumerate(covers):
         radii[index + 1] = np.maximum(radii[index + 1], radii[index] + THICKNESS[name][0])
@@ -121,11 +127,27 @@ def _directions(count: int) -> np.ndarray:
     return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), z])
 
 
-def _triangulate(rays: np.ndarray) -> tuple[np.ndarray, float]:
-    """Triangles, anticlockwise from outside, and the volume they enclose."""
+def _graded(count: int, aims: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """`count` rays, and more over contacts whose `gaps` to the surface, in radii, are small."""
+    rays, edge = _directions(count), np.sqrt(8 * np.pi / np.sqrt(3) / count)
+    shallow = gaps < min(edge / 2, SHALLOW)
+    if not shallow.any():
+        return rays
+    dense = _directions(DENSER * count)
+    away = KDTree(aims[shallow]).query(dense)[0]
+    chosen = np.argsort(away)[: int(EXTRA * count)]
+    dense = dense[chosen[away[chosen] < edge]]
+    return np.vstack([rays[KDTree(dense).query(rays)[0] > edge / 2], dense])
+
+
+def _triangulate(rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Triangles, anticlockwise from outside, and their mean sag round each unit ray."""
     hull = ConvexHull(rays)
     inward = np.linalg.det(rays[hull.simplices]) < 0
-    return np.where(inward[:, None], hull.simplices[:, ::-1], hull.simplices), hull.volume
+    triangles = np.where(inward[:, None], hull.simplices[:, ::-1], hull.simplices)
+    squares = ((rays[triangles] - rays[np.roll(triangles, 1, axis=1)]) ** 2).sum(axis=(1, 2))
+    corners = triangles.ravel()
+    return triangles, np.bincount(corners, np.repeat(squares / 24, 3)) / np.bincount(corners)
 
 
 def _cones(
@@ -134,7 +156,7 @@ def _cones(
     """The three rays round each offset, and the lengths along them that add up to it."""
     corners = rays[triangles]
     length = np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-12)
-    near = KDTree(corners.mean(axis=1)).query(offsets / length, 6)[1]
+    near = KDTree(corners.mean(axis=1)).query(offsets / length, 12)[1]
     weights = np.einsum("pi,pnij->pnj", offsets, np.linalg.inv(corners)[near])
     best = np.arange(len(offsets)), weights.min(axis=-1).argmax(axis=1)
     return triangles[near[best]], weights[best]
