@@ -206,7 +206,7 @@ class BoundaryElements(Shells):
                 poor.append(f"{names[anode]}-{names[cathode]}")
         if poor:
             warn(
-                f"Boundary elements break reciprocity by over {DISAGREEMENT:.1%} for {listed(poor)}: "
+                f"The field breaks reciprocity by over {DISAGREEMENT:.1%} for {listed(poor)}: "
                 "the mesh is too coarse this near a surface. Raise `vertices`, or use 'fem'."
             )
 

@@ -8,6 +8,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from seeglab._errors import InputError
 from seeglab._progress import track
+from seeglab.forward._layers import Layers
 from seeglab.forward._shells import PER_MM, STEP, Shells, batches, free_space
 
 
@@ -41,8 +42,20 @@ class SymmetricElements(Shells):
         if self._cached is None or not np.allclose(self._cached[0], sigma, rtol=1e-13, atol=0):
             self._cached = sigma, lu_factor(_array(om.Matrix(om.HeadMat(geometry))))
         charges = om.Matrix(np.asfortranarray(np.column_stack([sources, np.ones(len(sources))])))
-        load = _array(om.MonopoleSourceMat(geometry, charges, "")) @ currents.T
-        surface, home = lu_solve(self._cached[1], load), self._surfaces.compartment(sources)
+        load, home = (
+            _array(om.MonopoleSourceMat(geometry, charges, "")),
+            self._surfaces.compartment(sources),
+        )
+        # In OpenMEEG 2.6 a close pair's rows for the triangles disagree with those of the same
+        # dipole, and the scalp comes out a third too weak. So we integrate these rows ourselves.
+        vertices, triangles = self._surfaces.vertices, self._surfaces.triangles
+        apart = np.arange(triangles.size).reshape(-1, 3)
+        for index, surface in enumerate(vertices[:-1]):
+            hats = Layers(surface[triangles.ravel()], apart).single(sources)
+            side = (1.0 * (home == index + 1) - (home == index)) / sigma[home]
+            start = vertices[..., 0].size + index * len(triangles)
+            load[start : start + len(triangles)] = hats[:, apart].sum(axis=-1).T * side
+        unknowns = lu_solve(self._cached[1], load @ currents.T)
 
         def field(points: np.ndarray) -> np.ndarray:
             volts = np.empty((len(currents), len(points)))
@@ -54,7 +67,7 @@ class SymmetricElements(Shells):
                     here = points[group[part]]
                     reading = _array(om.Surf2VolMat(geometry, om.Matrix(np.asfortranarray(here))))
                     direct = (currents * (home == index)) @ free_space(sources, here)
-                    volts[:, group[part]] = (reading @ surface).T + direct / sigma[index]
+                    volts[:, group[part]] = (reading @ unknowns).T + direct / sigma[index]
             return volts
 
         return field
