@@ -11,8 +11,8 @@ from .imaging._naming import name_shafts as name_shafts
 from .imaging._register import register as register
 from .imaging._segment import segment as segment
 from .inverse._conductivity import fit_conductivity as fit_conductivity
-from .io._electrode_models import read_electrode_models as read_electrode_models
 from .io._electrode_export import write_electrodes as write_electrodes
+from .io._electrode_models import read_electrode_models as read_electrode_models
 from .io._electrodes import read_electrodes as read_electrodes
 from .io._events import read_stimulations as read_stimulations
 from .io._export import to_mne as to_mne

@@ -78,13 +78,8 @@ class HeadModel(ABC):
         choose(_sources.SOURCES, source, "source")
         sigma, wiring = self._sigma(conductivity), self._wiring(stimulations, channels)
         per_ampere = wiring.montage.read(self._kept(wiring.pairs, sigma, source), wiring.blind)
-        return xr.DataArray(
-            per_ampere * _amperes(wiring)[:, None],
-            dims=("stimulation", "contact"),
-            coords=wiring.labels(),
-            attrs=self._provenance("V", sigma, source=source),
-            name="potential",
-        )
+        attrs = self._provenance("V", sigma, source=source)
+        return wiring.labelled(per_ampere * _amperes(wiring)[:, None], attrs)
 
     def field(
         self,
@@ -229,6 +224,7 @@ class HeadModel(ABC):
 
         return respond
 
+    @abstractmethod
     def _spread(
         self, sources: np.ndarray, currents: np.ndarray, points: np.ndarray, sigma: np.ndarray
     ) -> np.ndarray:
@@ -236,7 +232,6 @@ class HeadModel(ABC):
 
         `sources` and `points` are `(n, 3)` in mm, in the head. At a source, V may be anything.
         """
-        raise NotImplementedError
 
     @abstractmethod
     def _lead(self, points: np.ndarray, sigma: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from seeglab import _data, _names
 from seeglab._errors import InputError, listed, warn
@@ -21,9 +22,10 @@ class Montage:
     coords: dict[str, Any]
 
     @cached_property
-    def labels(self) -> xr.Coordinates:
-        """`coords` with their index, which is slow to build."""
-        return xr.Coordinates(self.coords)
+    def labels(self) -> tuple[dict[Any, xr.Variable], dict[Any, Any]]:
+        """`coords` as variables, and their index, which is slow to build."""
+        coords = xr.Coordinates(self.coords)
+        return dict(coords.variables), dict(coords.xindexes)
 
     def read(self, values: np.ndarray, blind: np.ndarray | None = None) -> np.ndarray:
         """`(source, contact, ...)` to `(source, channel, ...)`, NaN where `blind`."""
@@ -58,17 +60,24 @@ class Wiring:
         driven = self.pairs[:, :, None]
         return ((driven == self.montage.plus) | (driven == self.montage.minus)).any(axis=1)
 
-    def labels(self) -> xr.Coordinates:
-        """The coords of a `(stimulation, contact)` result, with no index built twice."""
-        channels = self.montage.labels
-        variables, indexes = {**self.coords, **channels.variables}, dict(channels.xindexes)
-        if "stimulation" in self.coords:
-            numbers = {"stimulation": self.coords["stimulation"]}
-            indexes["stimulation"] = xr.indexes.PandasIndex.from_variables(numbers, options={})
-            variables |= indexes["stimulation"].create_variables(numbers)
-        for name in variables.keys() - indexes.keys():
-            variables[name] = variables[name].copy(data=variables[name].values.copy(), deep=False)
-        return xr.Coordinates(variables, indexes)
+    def labelled(self, volts: np.ndarray, attrs: dict[str, Any]) -> xr.DataArray:
+        """`volts` as `(stimulation, contact)` potentials.
+
+        xarray's checks and copies would take a millisecond, so this goes by its fast path.
+        """
+        variables, indexes = self.coords | self.montage.labels[0], dict(self.montage.labels[1])
+        coords = {
+            name: coord.copy(deep=False)
+            if name == "contact"
+            else xr.Variable(coord.dims, coord.values.copy(), coord.attrs, fastpath=True)
+            for name, coord in variables.items()
+        }
+        if "stimulation" in coords:
+            own: dict[Any, xr.Variable] = {"stimulation": coords["stimulation"]}
+            indexes["stimulation"] = PandasIndex.from_variables(own, options={})
+            coords |= indexes["stimulation"].create_variables(own)
+        data = xr.Variable(("stimulation", "contact"), volts, attrs, fastpath=True)
+        return xr.DataArray(data, coords, name="potential", indexes=indexes, fastpath=True)
 
 
 def montage(contacts: xr.DataArray, channels: Sequence[str] | None) -> Montage:

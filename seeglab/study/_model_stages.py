@@ -53,7 +53,8 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
         return seeglab.fit_conductivity(head, results["propagation"], **keywords)
 
     def predict(results: Results) -> xr.DataArray:
-        volts = model(results).potentials(_inputs.stimulations(patient), results.get("fit", extra))
+        conductivity = results["fit"] if "fit" in results else extra  # noqa: SIM401
+        volts = model(results).potentials(_inputs.stimulations(patient), conductivity)
         return volts.assign_attrs(calibrated="fit" in results)
 
     head = {"head_model": settings["head_model"]} | ({"conductivity": extra} if extra else {})

@@ -25,7 +25,7 @@ PLACES = {
 }
 KINDS = ["depth"] * 16 + ["grid"] * 2 + ["scalp"] * 2
 CONTACTS = _data.make_contacts(list(PLACES), list(PLACES.values()), kind=KINDS)
-SMALL = {"bem": {"vertices": 162}, "openmeeg": {"vertices": 162}}
+OPTIONS = {"sphere": {"radius": RADIUS}, "bem": {"vertices": 162}, "openmeeg": {"vertices": 162}}
 EXTRAS = {"openmeeg": "openmeeg"}
 
 
@@ -68,7 +68,7 @@ def model(request):
     with warnings.catch_warnings():
         # Each method scores its own fit to this coarse ball; its own tests check that.
         warnings.simplefilter("ignore", SeeglabWarning)
-        return head_model(ball(), CONTACTS, request.param, **SMALL.get(request.param, {}))
+        return head_model(ball(), CONTACTS, request.param, **OPTIONS.get(request.param, {}))
 
 
 @pytest.mark.parametrize("source", ["pair", "dipole", "cylinders"])
@@ -162,7 +162,7 @@ def test_a_fit_recovers_the_models_own_conductivities_or_says_why_not(model):
 def test_a_result_is_the_callers_own(model):
     stimulations = stimulate("A2-A3")
     first = model.potentials(stimulations, LAYERED)
-    kept = first.copy(deep=True)
+    kept = xr.DataArray(first.values, first.coords, first.dims, first.name, first.attrs).copy()
     first.values[:] = 0
     first["shaft"].values[:] = "Z"
     first["current"].values[:] = 9
