@@ -54,8 +54,8 @@ class ForwardPage(PatientPage):
         self.reference = picker("Reference", list(CANDIDATES))
         self.reference.value = REFERENCE
         self.view = picker("View", ["Potential", "Error"])
-        self.compare = button("Compare", lambda: self.act(self._compare, [self.model.value]))
-        self.compare_all = button("Compare all", lambda: self.act(self._compare, list(CANDIDATES)))
+        self.compare = button("Compare", lambda: self.act(self._judge, [self.model.value]))
+        self.compare_all = button("Compare all", lambda: self.act(self._judge, list(CANDIDATES)))
         self.save = button("Use in runs", lambda: self.act(self._save))
         self.status, self.scores = Text("caption"), Scores()
         self.planes, self.viewer, self.plot = Planes(), Viewer(), LivePlot(250)
@@ -187,7 +187,7 @@ class ForwardPage(PatientPage):
         self.warning.say(" ".join(self._warnings[self.model.value] | self._warnings[reference]))
         self._say_status()
 
-    def _compare(self, names: Sequence[str]) -> None:
+    def _judge(self, names: Sequence[str]) -> None:
         names = list(dict.fromkeys([self.reference.value, *names]))
         for done, name in enumerate(names):
             with suppress(Missing):  # the tables say why

@@ -18,6 +18,7 @@ def test_models_are_built_on_demand_and_judged(catalog, monkeypatch):
     monkeypatch.setitem(CANDIDATES, "Local sphere", {"method": "fem", "spacing": -1})
     page = seeglab.widgets.forward(seeglab.open_study(catalog))
     assert list(page.models.built) == ["Infinite medium"]
+    assert repr(page).startswith("ForwardPage")
     before = page.planes.view["pictures"], page.viewer.scene["vertices"]
     page.stimulation.choice.index = 2
     assert page.planes.view["pictures"] != before[0] and page.viewer.scene["vertices"] != before[1]
