@@ -105,7 +105,9 @@ def test_fewer_compartments_are_five_with_equal_conductivities(method, count, na
     assert sorted(model.tissues) == sorted(names)
     equal = {name: 0.33 for name in _tissues.LITERATURE if name not in names}
     five = head_model(head(), CONTACTS, method)
-    assert transfer(model) == pytest.approx(transfer(five, equal), rel=0.01)
+    # Finite elements mix a cell's tissues by a tangent at the literature's values, far from these.
+    tolerance = 0.03 if (method, count) == ("fem", 1) else 0.01
+    assert transfer(model) == pytest.approx(transfer(five, equal), rel=tolerance)
     with pytest.raises(InputError, match="expected 1, 3 or 5"):
         head_model(head(), CONTACTS, method, compartments=4)
 
