@@ -80,8 +80,8 @@ def dipoles() -> Iterator[list[Any]]:
 def convergence() -> Iterator[list[Any]]:
     """An insulated cube against its cosine series: unlike a sphere, it has no staircase."""
     side, rng = 32, np.random.default_rng(0)
-    places = rng.uniform(4, 28, (7, 3))
-    places[:, 2] = 5.3, 7.1, 18.2, 20.9, 23.4, 26.6, 28.3
+    places = rng.uniform((1, 1, 17), 31, (500, 3))
+    places[:2] = (13.4, 15.2, 5.3), (16.1, 16.6, 7.1)
     waves = np.pi / side * np.indices((40, 40)).reshape(2, -1)[:, 1:]
     k, modes = np.hypot(*waves), np.cos(places[:, :2, None] * waves).prod(axis=1)
     along = np.cosh(k * places[:2, None, 2:]) * np.cosh(k * (side - places[2:, 2:]))
@@ -91,12 +91,13 @@ def convergence() -> Iterator[list[Any]]:
     affine = np.eye(4)
     affine[:3, 3] = 0.5
     tissues = _geometry.make_volume(np.full((side,) * 3, _tissues.GREY), affine)
-    contacts = _data.make_contacts([f"A{n + 1}" for n in range(len(places))], places)
-    pair = _data.make_stimulations([{"anode": "A1", "cathode": "A2", "current": 1e-3}])
+    contacts = _data.make_contacts(["A1", "A2"], places[:2])
+    currents, sigma = np.array([[1e-3, -1e-3]]), np.array([_tissues.LITERATURE["grey"]])
     before = None
-    for spacing in (4, 2, 1, 0.5):
+    for spacing in (2, 1, 0.5):
         model = seeglab.head_model(tissues, contacts, spacing=spacing)
-        error = np.std(model.potentials(pair).values[0, 2:] - exact) / np.std(exact)
+        volts = model._spread(places[:2], currents, places[2:], sigma)[0]
+        error = np.std(volts - exact) / np.std(exact)
         order = f"{np.log2(before / error):.1f}" if before else ""
         yield [spacing, model.unknowns, f"{error:.4%}", order]
         before = error

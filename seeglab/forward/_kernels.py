@@ -89,3 +89,11 @@ def dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         for column in range(WIDTH):
             total[column] += a[i, column] * b[i, column]
     return total
+
+
+@njit(cache=True, nogil=True)
+def combine(a: np.ndarray, keep: np.ndarray, b: np.ndarray, add: np.ndarray) -> None:
+    """`a = keep * a + add * b`, with a factor for each column, in one pass."""
+    for i in range(len(a)):
+        for column in range(a.shape[1]):
+            a[i, column] = keep[column] * a[i, column] + add[column] * b[i, column]

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from seeglab._errors import warn
 from seeglab._progress import track
-from seeglab.forward._kernels import WIDTH, add_product, block, dots, packed, sweep
+from seeglab.forward._kernels import WIDTH, add_product, block, combine, dots, packed, sweep
 
 TOLERANCE = 1e-5  # relative, in the energy norm; less gains nothing against the rounding of float32
 MOST_ITERATIONS = 100  # a head needs under twenty
@@ -23,6 +23,7 @@ class Multigrid:
 
     def __init__(self, stiffness: sparse.csr_array) -> None:
         # Earthing one node fixes the free constant. No current leaves there: the loads balance.
+        stiffness = _conserving(stiffness)
         diagonal = stiffness.diagonal()
         earth = np.zeros_like(diagonal)
         earth[diagonal.argmax()] = diagonal.max()
@@ -58,7 +59,10 @@ class Multigrid:
 
     def _conjugate_gradients(self, residual: np.ndarray) -> tuple[np.ndarray, bool]:
         field, image = block(len(residual)), block(len(residual))
-        direction = self._cycle(residual)
+        direction, ones = block(len(residual)), np.ones(WIDTH, np.float32)
+        # Fresh memory for every cycle would cost a page fault for every 64 rows.
+        work = [[block(rows) for rows in level.sizes] for level in self._levels]
+        direction[:] = self._cycle(residual, work)
         energy = initial = dots(residual, direction)
         for _ in range(MOST_ITERATIONS):
             # A finished column stands still, so no source depends on those solved beside it.
@@ -68,25 +72,25 @@ class Multigrid:
             image[:] = 0
             add_product(image, 1.0, self._matrix, direction)
             step = _ratio(energy, dots(direction, image), active)
-            residual -= np.multiply(image, step, out=image)
-            field += np.multiply(direction, step, out=image)
-            correction = self._cycle(residual)
+            combine(residual, ones, image, -step)
+            combine(field, ones, direction, step)
+            correction = self._cycle(residual, work)
             energy, previous = dots(residual, correction), energy
-            direction *= _ratio(energy, previous, active)
-            direction += correction
+            combine(direction, _ratio(energy, previous, active), correction, ones)
         return field, False
 
-    def _cycle(self, load: np.ndarray, depth: int = 0) -> np.ndarray:
+    def _cycle(self, load: np.ndarray, work: list[list[np.ndarray]], depth: int = 0) -> np.ndarray:
         """One symmetric V-cycle from zero."""
         if depth == len(self._levels):
             return (self._coarsest @ load).astype(np.float32)
         level = self._levels[depth]
-        field, residual, coarse = block(len(load)), block(len(load)), block(level.coarse)
+        field, residual, coarse = work[depth]
+        residual[:], coarse[:] = 0, 0
         # From zero, a forward sweep meets only the lower triangle and leaves the upper's residual.
         sweep(field, level.lower, level.inverse, load, False)
         add_product(residual, -1.0, level.upper, field)
         add_product(coarse, 1.0, level.restrict, residual)
-        add_product(field, 1.0, level.prolong, self._cycle(coarse, depth + 1))
+        add_product(field, 1.0, level.prolong, self._cycle(coarse, work, depth + 1))
         sweep(field, level.off_diagonal, level.inverse, load, True)
         return field
 
@@ -98,7 +102,19 @@ class _Level:
         self.lower, self.upper, self.off_diagonal = map(packed, (lower, upper, lower + upper))
         self.inverse = 1 / matrix.diagonal()
         self.restrict, self.prolong = packed(level.R), packed(level.P)
-        self.coarse = level.P.shape[1]
+        self.sizes = level.P.shape[0], *level.P.shape  # of a cycle's field, residual, coarse load
+
+
+def _conserving(stiffness: sparse.csr_array) -> sparse.csr_array:
+    """The matrix rounded so that its rows still sum to exactly zero in float32.
+
+    Plain rounding errs alike in every row of a uniform lattice: a leak that grows as cells shrink.
+    """
+    matrix = sparse.csr_array(stiffness, dtype=float, copy=True)
+    steps = 2 * np.spacing(matrix.diagonal().astype(np.float32))
+    step = np.maximum(np.repeat(steps, np.diff(matrix.indptr)), steps[matrix.indices])
+    matrix.data = np.round(matrix.data / step) * step
+    return sparse.csr_array(matrix - sparse.diags_array(matrix.sum(axis=1)))
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, active: np.ndarray) -> np.ndarray:
