@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from seeglab._errors import InputError, listed, warn
 from seeglab.forward._base import HeadModel
 from seeglab.forward._conductor import SURFACE_REACH
-from seeglab.forward._surfaces import extract, intracranial
+from seeglab.forward._surfaces import Surfaces, extract, intracranial
 
 VERTICES = (40, 3000)  # a surface; fewer make no head, and more can need over 4 GB
 PER_MM = 1e3  # the kernels work in mm, conductivities in S/m
@@ -34,7 +34,7 @@ class Shells(HeadModel):
             raise InputError(f"Expected `vertices` from {least} to {most}, not {vertices!r}.")
         super().__init__(tissues, contacts, vertices=int(vertices), **parameters)
         positions, names = self.contacts.values, self.contacts["contact"].values
-        self._surfaces = extract(self._body, int(vertices), positions, covered)
+        self._surfaces: Surfaces = extract(self._body, int(vertices), positions, covered)
         self.tissues = list(self._surfaces.names)
         moved = np.linalg.norm(self._place(positions) - positions, axis=1)
         kept = moved <= SURFACE_REACH
