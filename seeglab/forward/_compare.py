@@ -177,7 +177,7 @@ def _verdict(scores: xr.Dataset, reference: str) -> str:
         )
     lost = int(scores["contacts"].sel(model=reference) - others["contacts"][best])
     return (
-        f"Use “{reference}” for this patient: no other model compared is good enough. The nearest, "
+        f"No model compared is good enough to replace “{reference}” for this patient. The nearest, "
         f"“{name}”, differs from it by {misses}"
         + (f", and leaves out {lost} of the contacts." if lost > 0 else ".")
     )

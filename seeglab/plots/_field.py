@@ -16,12 +16,17 @@ ENCLOSED = 0.02  # of the space inside the skull; lobes this large hide few cont
 SHADES = (0.25, 0.75)  # places on the diverging colour map
 
 
+def centred(field: xr.DataArray) -> xr.DataArray:
+    """A field less its median; against the contacts' mean, the whole far head takes one colour."""
+    return field.copy(data=field.values - np.nanmedian(field.values))
+
+
 def with_lobes(scene: Scene, field: xr.DataArray, tissues: xr.DataArray) -> tuple[Scene, float]:
     """`scene` with the surfaces of a potential and of its negative, and that potential in V.
 
     They stop at the skull, so they show no face.
     """
-    volts, affine = grid(field)
+    volts, affine = grid(centred(field))
     labels = grid(resample(tissues, field, order=0))[0]
     inside = np.isfinite(volts) & ~np.isin(labels, (AIR, SCALP, SKULL))
     level = float(f"{np.quantile(np.abs(volts[inside]), 1 - ENCLOSED):.1g}")

@@ -15,7 +15,7 @@ from seeglab.forward._compare import error_map
 from seeglab.forward._model import METHODS
 from seeglab.inverse._conductivity import FITTED
 from seeglab.plots import _layers
-from seeglab.plots._field import with_lobes
+from seeglab.plots._field import centred, with_lobes
 from seeglab.plots._model_tables import SOURCE_NAMES
 from seeglab.plots._potentials import potentials
 from seeglab.plots._scene import brain_surface, implant_scene
@@ -63,8 +63,8 @@ class ForwardPage(PatientPage):
         self.shafts = Panel("potentials", "Along each shaft", [self.plot])
         self.lobes = Panel("surfaces", "In 3-D", [self.viewer])
         choices = [self.stimulation, self.model, self.source, self.reference]
-        answer = [self.scores.verdict, self.compare, self.compare_all, self.save]
-        tools = box("bar", [*choices, box("answer", answer), self.status])
+        buttons = box("buttons", [self.compare, self.compare_all, self.save])
+        tools = box("bar", [*choices, buttons, self.scores.verdict, self.status])
         super().__init__(
             study,
             "Forward modelling",
@@ -166,9 +166,9 @@ class ForwardPage(PatientPage):
                 layer = _layers.relative_error(error_map(field, exact, self.models.tissues))
                 caption = f"Against a source and a sink in “{self.reference.value}”, at any scale."
             else:
-                layer = _layers.signed_field(field)
+                layer = _layers.signed_field(centred(field))
                 values = "literature" if self.patient.fit is None else "this patient's fitted"
-                caption = f"With {values} conductivities."
+                caption = f"With {values} conductivities, against the head's median."
             self.planes.set_overlay(*self._under, layer)
             self.slices.caption.say(caption)
 

@@ -35,7 +35,7 @@ def deep():
 def test_the_infinite_medium_is_good_enough_deep_down_but_not_by_the_skull(deep):
     assert deep.attrs["verdict"].startswith("“open” is the simplest")
     shallow = seeglab.compare_models(BALL, implant(49), models=MODELS, reference="ball")
-    assert shallow.attrs["verdict"].startswith("Use “ball”")
+    assert shallow.attrs["verdict"].startswith("No model compared is good enough")
     assert shallow["good"].values.tolist() == [False, False, True]
 
 
