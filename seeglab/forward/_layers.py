@@ -50,10 +50,10 @@ class Layers:
     def _integrate(
         self, points: np.ndarray, anchors: np.ndarray, near: float, double: bool
     ) -> np.ndarray:
-        places = (np.ascontiguousarray(each, dtype=float) for each in (points, anchors))
+        points, anchors = (np.ascontiguousarray(each, dtype=float) for each in (points, anchors))
         reach = (near * self._shape[2].max(axis=1)) ** 2
         mesh = self.vertices, self.triangles
-        return _integrate(*places, *mesh, *self._shape, *self._edges, reach, double)
+        return _integrate(points, anchors, *mesh, *self._shape, *self._edges, reach, double)
 
 
 @numba.njit(cache=True, inline="always")
