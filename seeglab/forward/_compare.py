@@ -137,7 +137,10 @@ def _score(candidates: Candidates, name: str, reference: str) -> xr.Dataset:
         "seconds": ("step", [built.seconds, again, lead_seconds], {"units": "s"}),
         "contacts": built.volts.sizes["contact"],
     }
-    return xr.Dataset(scores, {"step": list(STEPS)})
+    result = xr.Dataset(scores, {"step": list(STEPS)})
+    for ratio in ("rdm", "magnitude", "dipole_rdm"):
+        result[ratio].attrs = {"units": "1"}
+    return result
 
 
 def _directions(points: np.ndarray) -> xr.DataArray:

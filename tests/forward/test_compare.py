@@ -43,7 +43,7 @@ def test_the_scores_are_those_of_the_closed_form(deep):
     at = implant(-9).values
     far = np.linalg.norm(at - at[:2].mean(axis=0), axis=1) > NEAR_SOURCE
     free = (1 / np.linalg.norm(at[far, None] - at[:2], axis=-1)) @ [1, -1]
-    free *= 1e-3 / (4 * np.pi * 0.33)
+    free /= 4 * np.pi * 0.33  # mA over mm is A over m
     first = seeglab._data.make_stimulations([{"anode": "A1", "cathode": "A2", "current": 1e-3}])
     ball = seeglab.head_model(BALL, implant(-9), "sphere").potentials(first).values[0, far]
     free, ball = free - free.mean(), ball - ball.mean()
