@@ -39,8 +39,9 @@ TOOLS = {
     "MNE": mne_rigids,
 }
 PLAN = [
-    *(f"{tool}:{case}:10" for case in ("whole", "partial", "real") for tool in list(TOOLS)[:2]),
-    *("MNE:whole:1", "MNE:real:3"),
+    *(f"seeglab:{case}:10" for case in ("whole", "partial", "real")),
+    *(f"SimpleITK:{case}:3" for case in ("whole", "partial", "real")),
+    *("MNE:whole:1", "MNE:real:2"),
     *(f"seeglab:{case}:1" for case in ("stripped", "stranger", "mirrored", "real-mirrored")),
 ]
 HEADER = ["case", "tool", "runs", f"within {LOST:g} mm", "median error, mm", "worst, mm"]
