@@ -11,6 +11,7 @@ from .imaging._naming import name_shafts as name_shafts
 from .imaging._register import register as register
 from .imaging._segment import segment as segment
 from .inverse._conductivity import fit_conductivity as fit_conductivity
+from .inverse._ranking import rank_pairs as rank_pairs
 from .io._electrode_export import write_electrodes as write_electrodes
 from .io._electrode_models import read_electrode_models as read_electrode_models
 from .io._electrodes import read_electrodes as read_electrodes

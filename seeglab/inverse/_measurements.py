@@ -1,11 +1,14 @@
 """Measured potentials joined to a head model, with a weight for each."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from seeglab import _data
+from seeglab import _data, _names
 from seeglab._errors import InputError, listed, warn
 from seeglab.forward._base import HeadModel
 from seeglab.forward._wiring import Wiring
@@ -16,6 +19,7 @@ FEWEST_PAIRS = 3  # with fewer, leaving one out says nothing of the error
 SAME_GAIN = ("rate", "frequency", "pulse_width")  # these shape what the amplifier passes
 DOUBTFUL_SCALE = 0.03  # relative; a `scale_error` that would outweigh the model's own error
 SAME_WITHIN = 0.05  # relative; a rate estimated from the signal is never exactly the nominal one
+MOST_BLOCKS = 40  # of a jackknife; more would add time and no precision
 
 
 @dataclass(frozen=True)
@@ -27,27 +31,49 @@ class Measurements:
     shafts: np.ndarray  # of each of the model's contacts
     wiring: Wiring
     observations: Observations
+    distance: np.ndarray  # (stimulation, channel): mm from the pair
+    noise: np.ndarray  # (stimulation, channel): each measurement's own error in V
+    excluded: list[int | str]
 
     def rdm(self, modelled: np.ndarray) -> xr.DataArray:
         """Each stimulation's RDM against modelled potentials of the same shape."""
         return _data.rdm(self.volts, self.volts.copy(data=modelled), self.sites)
 
-    def blocks(self) -> list[list[np.ndarray]]:
-        """Masks of measurements that err together: by stimulated pair, and by shaft."""
-        pair = _pair_index(self.wiring)
-        driving, reading = (
-            self.shafts[self.wiring.pairs[:, 0]],
-            self.shafts[self.wiring.montage.plus],
-        )
-        return [
-            [(pair == index)[:, None] for index in np.unique(pair)],
-            [(driving == shaft)[:, None] | (reading == shaft) for shaft in np.unique(reading)],
-        ]
+    def weighted_by(self, pattern: np.ndarray) -> Observations:
+        """The observations, with the model's error judged from `pattern` and not from the data."""
+        usable = self.observations.weight > 0
+        weight = weights(np.where(usable, pattern, np.nan), self.distance, self.noise)
+        return replace(self.observations, weight=weight)
+
+    def pair_blocks(self) -> list[np.ndarray]:
+        """Masks of the measurements of each stimulated pair; with very many, of a few pairs."""
+        pair = _pair_index(self.wiring) % MOST_BLOCKS
+        return [(pair == index)[:, None] for index in np.unique(pair)]
+
+    def shaft_blocks(self) -> list[np.ndarray]:
+        """Masks of all that each shaft drives or reads."""
+        driving = self.shafts[self.wiring.pairs[:, 0]]
+        reading = self.shafts[self.wiring.montage.plus]
+        return [(driving == shaft)[:, None] | (reading == shaft) for shaft in np.unique(reading)]
 
 
-def measurements(model: HeadModel, measured: xr.Dataset | xr.DataArray) -> Measurements:
+def measurements(
+    model: HeadModel,
+    measured: xr.Dataset | xr.DataArray,
+    *,
+    fewest_pairs: int = FEWEST_PAIRS,
+    gain: float | None = None,
+    exclude: Iterable[int | str] = (),
+) -> Measurements:
     """What a fit can use of `measured`. Too little is an error; anything left out, a warning."""
-    table = _table(measured)
+    if not isinstance(model, HeadModel):
+        raise InputError("Expected a model from `head_model` as the first argument.")
+    if gain is not None and (
+        isinstance(gain, bool) or not (isinstance(gain, Real) and 0 < gain < np.inf)
+    ):
+        raise InputError(f"The gain is {gain!r}; expected measured over true volts, above zero.")
+    excluded = _items(exclude)
+    table = _without(_table(measured), excluded)
     wiring = model._wiring(table, table["contact"].values.tolist())
     channels = wiring.montage.coords["contact"]
     table = table.sel(stimulation=wiring.stimulations["stimulation"].values, contact=channels)
@@ -57,10 +83,10 @@ def measurements(model: HeadModel, measured: xr.Dataset | xr.DataArray) -> Measu
     varies = volts.fillna(-np.inf).max("contact") > volts.fillna(np.inf).min("contact")
     usable = ((volts.count("contact") >= FEWEST_CHANNELS) & varies).values
     pairs = len(np.unique(_pair_index(wiring)[usable]))
-    if pairs < FEWEST_PAIRS:
+    if pairs < fewest_pairs:
         raise InputError(
             f"Too little data to fit conductivities: {pairs} stimulated pairs have a signal on at "
-            f"least {FEWEST_CHANNELS} contacts of the head model, and {FEWEST_PAIRS} are needed."
+            f"least {FEWEST_CHANNELS} contacts of the head model, and {fewest_pairs} are needed."
         )
     if not usable.all():
         lost = listed(volts["stimulation"].values[~usable])
@@ -71,15 +97,18 @@ def measurements(model: HeadModel, measured: xr.Dataset | xr.DataArray) -> Measu
     positions, (plus, minus) = model.contacts.values, (wiring.montage.plus, wiring.montage.minus)
     referenced = minus < 0
     other = np.where(referenced, plus, minus)
-    middle = positions[wiring.pairs].mean(axis=1)[:, None]
-    distance = np.minimum(
-        *(np.linalg.norm(positions[end] - middle, axis=-1) for end in (plus, other))
-    )
+    distance = distances(positions, wiring)
     baseline = np.ma.median(np.ma.masked_invalid(np.where(referenced, volts, np.nan)), axis=1)
     centred = volts.values - np.outer(baseline.filled(0.0), referenced)
-    variance = model_error(centred, distance) ** 2 + table["error"].fillna(0).values ** 2
-    weight = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
-    observations = Observations(np.nan_to_num(volts.values), weight, referenced, _gains(wiring))
+    noise = table["error"].fillna(0).values
+    group, own = _gains(wiring)
+    known = np.where(own, np.nan, gain or np.nan)
+    if gain and own.all():
+        raise InputError("A gain is of no use here: no stimulation has a known current and scale.")
+    if gain and len(set(group[~own])) > 1:
+        warn("One gain is given for stimulations that differ in pulse shape or sampling rate.")
+    weight = weights(centred, distance, noise)
+    observations = Observations(np.nan_to_num(volts.values), weight, referenced, group, known)
 
     # The stimulating contacts need a place too, whether or not they are channels.
     ends = np.column_stack([volts["anode"].values, volts["cathode"].values]).ravel().tolist()
@@ -87,7 +116,55 @@ def measurements(model: HeadModel, measured: xr.Dataset | xr.DataArray) -> Measu
     sites |= zip(channels.tolist(), (positions[plus] + positions[other]) / 2, strict=True)
     shafts = model.contacts.coords.get("shaft", model.contacts["contact"]).values
     placed = _data.make_contacts(list(sites), list(sites.values()))
-    return Measurements(volts.assign_attrs(units="V"), placed, shafts, wiring, observations)
+    volts = volts.assign_attrs(units="V")
+    return Measurements(volts, placed, shafts, wiring, observations, distance, noise, excluded)
+
+
+def distances(positions: np.ndarray, wiring: Wiring) -> np.ndarray:
+    """mm `(stimulation, channel)` from each pair's midpoint to a channel's nearer contact."""
+    plus, minus = wiring.montage.plus, wiring.montage.minus
+    middle = positions[wiring.pairs].mean(axis=1)[:, None]
+    ends = positions[[plus, np.where(minus < 0, plus, minus)]]
+    return np.linalg.norm(ends[:, None] - middle, axis=-1).min(axis=0)
+
+
+def weights(pattern: np.ndarray, distance: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
+    """1 / V² from the model's error and the noise; zero where `pattern` is NaN."""
+    variance = model_error(pattern, distance) ** 2 + noise**2
+    return np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
+
+
+def _items(exclude: Any) -> list[int | str]:
+    """Plain numbers and names, from one or from any collection."""
+    if isinstance(exclude, xr.DataArray | np.ndarray):
+        exclude = np.ravel(exclude)
+    if isinstance(exclude, str) or not isinstance(exclude, Iterable):
+        exclude = [] if exclude is None else [exclude]
+    items = [item.item() if isinstance(item, np.generic) else item for item in exclude]
+    if any(isinstance(item, bool) or not isinstance(item, int | str) for item in items):
+        raise InputError("Expected `exclude` as numbers of stimulations and names of contacts.")
+    return items
+
+
+def _without(table: xr.Dataset, items: list[int | str]) -> xr.Dataset:
+    """Drop stimulations by number, and channels by their own name or a contact's."""
+    if not items:
+        return table
+    numbers, channels = (table[dim].values.tolist() for dim in ("stimulation", "contact"))
+    parts = {name: set(map(_names.canonical, [name, *name.split("-")])) for name in channels}
+    known = set().union(*parts.values())
+    spelt = {item: _names.canonical(item) for item in items if isinstance(item, str)}
+    named = _names.match(spelt.values(), known)
+    if unknown := [x for x in items if x not in numbers and spelt.get(x) not in named]:
+        raise InputError(
+            f"Cannot exclude {listed(map(repr, unknown))}: expected numbers of stimulations "
+            f"({listed(numbers)}) or names of contacts ({listed(channels)})."
+        )
+    rows = [number for number in numbers if number not in items]
+    columns = [name for name in channels if parts[name].isdisjoint(named.values())]
+    if not (rows and columns):
+        raise InputError("Too little data to fit conductivities: everything is excluded.")
+    return table.sel(stimulation=rows, contact=columns)
 
 
 def _table(measured: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -115,8 +192,8 @@ def _pair_index(wiring: Wiring) -> np.ndarray:
     return np.unique(np.sort(wiring.pairs, axis=1), axis=0, return_inverse=True)[1].ravel()
 
 
-def _gains(wiring: Wiring) -> np.ndarray:
-    """Which gain each stimulation has. One with no current, or a doubtful scale, has its own."""
+def _gains(wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
+    """Which gain each stimulation has, and whether it is its own (no current, doubtful scale)."""
     coords = wiring.stimulations.coords
     own = np.isnan(wiring.current)
     if "scale_error" in coords:
@@ -131,4 +208,4 @@ def _gains(wiring: Wiring) -> np.ndarray:
                 apart = ~(values[1:] <= values[:-1] * (1 + SAME_WITHIN))
                 index = np.cumsum([False, *apart])[index]
             labels.append(index)
-    return np.unique(np.column_stack(labels), axis=0, return_inverse=True)[1].ravel()
+    return np.unique(np.column_stack(labels), axis=0, return_inverse=True)[1].ravel(), own

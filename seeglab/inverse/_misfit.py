@@ -1,7 +1,7 @@
 """How far a model is from the measured potentials, once the nuisances are fitted away.
 
 Each stimulation has its own unknown reference and sign. Stimulations that share a recording and a
-pulse shape share an unknown gain.
+pulse shape share a gain, which is unknown unless the user states it.
 """
 
 from dataclasses import dataclass, replace
@@ -17,8 +17,9 @@ OUTLIER = 2.385  # standard deviations; gives the Cauchy loss 95 % efficiency on
 MAD_TO_SD = 1.4826
 LEAST_SPREAD = 0.05  # of the expected error; stops noise-free data from having outliers
 LONGEST_STEP = 0.5  # in log conductivity
-SETTLED = 1e-4  # in log conductivity
-MOST_STEPS = 60
+SETTLED = 3e-4  # in log conductivity
+MOST_STEPS = 100
+RIDGE = 1e-9  # only keeps a tissue that the data cannot see from making a matrix singular
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,34 @@ class Observations:
     weight: np.ndarray  # 1 / V²
     referenced: np.ndarray  # (channel,): whether it sees the unknown reference
     group: np.ndarray  # (stimulation,): the index of its gain
+    gain: np.ndarray  # (stimulation,): NaN where unknown
 
     def without(self, left_out: np.ndarray) -> "Observations":
         """The same with some measurements ignored."""
         return replace(self, weight=np.where(left_out, 0.0, self.weight))
+
+    def rows(self, chosen: slice) -> "Observations":
+        """Only some stimulations."""
+        volts, weight, group, gain = (
+            x[chosen] for x in (self.volts, self.weight, self.group, self.gain)
+        )
+        return Observations(volts, weight, self.referenced, group, gain)
+
+
+@dataclass(frozen=True)
+class Match:
+    """Modelled potentials brought to the measured ones by reference, sign and gain."""
+
+    scale: np.ndarray  # (stimulation,): sign times gain
+    pattern: np.ndarray  # (stimulation, channel): the model less its reference, before scaling
+    residual: np.ndarray  # (stimulation, channel), V
+    score: np.ndarray  # (stimulation, channel): the residual's size, in expected errors
+    spread: float  # the scores' robust standard deviation
+
+    @property
+    def trust(self) -> np.ndarray:
+        """The Cauchy weights: 1 for a good fit, towards 0 for an outlier."""
+        return 1 / (1 + (self.score / (OUTLIER * self.spread)) ** 2)
 
 
 @dataclass(frozen=True)
@@ -41,9 +66,9 @@ class Solution:
 
     sigma: np.ndarray  # (tissue,)
     covariance: np.ndarray  # (free, free), of log σ, were the errors independent
-    scale: np.ndarray  # (stimulation,): sign times gain
-    modelled: np.ndarray  # (stimulation, channel)
-    trust: np.ndarray  # (stimulation, channel): 1 for a good fit, towards 0 for an outlier
+    match: Match
+    path: np.ndarray  # (step, tissue)
+    settled: bool
 
 
 def model_error(volts: np.ndarray, distance: np.ndarray) -> np.ndarray:
@@ -63,45 +88,75 @@ def model_error(volts: np.ndarray, distance: np.ndarray) -> np.ndarray:
     return error
 
 
+def match(volts: np.ndarray, data: Observations, trust: np.ndarray | None = None) -> Match:
+    """Fit the nuisances of modelled `volts` by least squares, with robust weights `trust`.
+
+    With none, a few rounds find them. These start from a gain for each stimulation, as one that is
+    mislabelled would spoil a shared one.
+    """
+    volts = np.nan_to_num(volts)
+    if trust is None:
+        alone = replace(data, group=np.arange(len(data.group)), gain=data.gain * np.nan)
+        trust = np.ones_like(data.weight)
+        for each in (alone, alone, data, data):
+            trust = match(volts, each, trust).trust
+    weight = data.weight * trust
+    target, pattern = _centre(data.volts, weight, data), _centre(volts, weight, data)
+    sign = np.where((weight * target * pattern).sum(axis=1) < 0, -1.0, 1.0)
+    gain = _along(pattern, sign[:, None] * target, weight, data.group)
+    scale = sign * np.where(np.isnan(data.gain), gain, data.gain)
+    residual = target - scale[:, None] * pattern
+    score = np.abs(residual) * np.sqrt(data.weight)
+    spread = max(MAD_TO_SD * float(np.median(score[data.weight > 0])), LEAST_SPREAD)
+    return Match(scale, pattern, residual, score, spread)
+
+
+def jacobian(slopes: np.ndarray, data: Observations, now: Match, trust: np.ndarray) -> np.ndarray:
+    """Weighted slopes `(stimulation, channel, free)`, less what the nuisances could mimic."""
+    weight, columns = data.weight * trust, []
+    for slope in np.moveaxis(np.nan_to_num(slopes), -1, 0):
+        slope = _centre(slope, weight, data)
+        mimic = _along(now.pattern, slope, weight, data.group) * np.isnan(data.gain)
+        columns.append(
+            now.scale[:, None] * (slope - mimic[:, None] * now.pattern) * np.sqrt(weight)
+        )
+    return np.stack(columns, axis=-1)
+
+
 def minimize(
-    respond: Response, data: Observations, sigma: np.ndarray, free: list[int], bounds: np.ndarray
+    respond: Response,
+    data: Observations,
+    sigma: np.ndarray,
+    free: list[int],
+    bounds: np.ndarray,
+    trust: np.ndarray | None = None,
 ) -> Solution:
     """Gauss-Newton on the `free` log conductivities, reweighted for a Cauchy loss.
 
     The nuisances are linear, so they are projected out at each step (variable projection).
     `bounds` is `(2, free)` in S/m.
     """
-    sigma, trust = sigma.copy(), np.ones_like(data.weight)
+    sigma, path, before, damping = sigma.copy(), [], np.zeros(len(free)), 1.0
+    trust = match(respond(sigma)[0], data).trust if trust is None else trust
     for count in range(MOST_STEPS):
-        weight = data.weight * trust
-        volts, slopes = map(np.nan_to_num, respond(sigma))
-        target, model = _centre(data.volts, weight, data), _centre(volts, weight, data)
-        sign = np.where((weight * target * model).sum(axis=1) < 0, -1.0, 1.0)
-        scale = sign * _along(model, sign[:, None] * target, weight, data.group)
-        residual = target - scale[:, None] * model
-
-        columns = []
-        for tissue in free:
-            slope = _centre(slopes[..., tissue], weight, data)
-            slope -= _along(model, slope, weight, data.group)[:, None] * model
-            columns.append((scale[:, None] * slope * np.sqrt(weight)).ravel())
-        jacobian = np.column_stack(columns)
-        # The ridge only keeps a tissue that the data cannot see from making this singular.
-        normal = jacobian.T @ jacobian + 1e-9 * np.eye(len(free))
-        gradient = jacobian.T @ (residual * np.sqrt(weight)).ravel()
+        path.append(sigma.copy())
+        volts, slopes = respond(sigma)
+        now = match(volts, data, trust)
+        columns = jacobian(slopes[..., free], data, now, trust).reshape(-1, len(free))
+        normal = columns.T @ columns + RIDGE * np.eye(len(free))
+        gradient = columns.T @ (now.residual * np.sqrt(data.weight * trust)).ravel()
         moving = ~np.where(gradient < 0, sigma[free] <= bounds[0], sigma[free] >= bounds[1])
         step = np.zeros(len(free))
         step[moving] = np.linalg.solve(normal[np.ix_(moving, moving)], gradient[moving])
-
-        score = np.abs(residual) * np.sqrt(data.weight)
-        spread = max(MAD_TO_SD * np.median(score[data.weight > 0]), LEAST_SPREAD)
-        trust = 1 / (1 + (score / (OUTLIER * spread)) ** 2)
-        longest = np.abs(step).max()
-        if (count and longest < SETTLED) or count == MOST_STEPS - 1:
+        step *= LONGEST_STEP / max(np.abs(step).max(), LONGEST_STEP)
+        # A tissue that the data barely see would swing to and fro for ever.
+        damping = damping / 2 if step @ before < -0.5 * before @ before else min(1.2 * damping, 1)
+        trust, before = now.trust, step
+        settled = bool(count and damping * np.abs(step).max() < SETTLED)
+        if settled:
             break
-        step *= LONGEST_STEP / max(longest, LONGEST_STEP)
-        sigma[free] = np.clip(sigma[free] * np.exp(step), *bounds)
-    return Solution(sigma, spread**2 * np.linalg.inv(normal), scale, data.volts - residual, trust)
+        sigma[free] = np.clip(sigma[free] * np.exp(damping * step), *bounds)
+    return Solution(path[-1], now.spread**2 * np.linalg.inv(normal), now, np.array(path), settled)
 
 
 def _centre(values: np.ndarray, weight: np.ndarray, data: Observations) -> np.ndarray:
