@@ -3,13 +3,13 @@ from . import widgets as widgets
 from ._errors import InputError as InputError
 from ._errors import SeeglabWarning as SeeglabWarning
 from ._geometry import Transform as Transform
-from .forward._compare import compare_models as compare_models
 from .forward._model import head_model as head_model
 from .imaging._anatomy import label_contacts as label_contacts
 from .imaging._localize import localize as localize
 from .imaging._naming import name_shafts as name_shafts
 from .imaging._register import register as register
 from .imaging._segment import segment as segment
+from .inverse._comparison import compare_models as compare_models
 from .inverse._conductivity import fit_conductivity as fit_conductivity
 from .inverse._ranking import rank_pairs as rank_pairs
 from .io._electrode_export import write_electrodes as write_electrodes

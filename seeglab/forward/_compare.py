@@ -11,7 +11,7 @@ import xarray as xr
 from seeglab import _data, _geometry, _tissues
 from seeglab._errors import InputError, choose
 from seeglab._progress import track
-from seeglab.forward._candidates import CANDIDATES, REFERENCE, Candidates
+from seeglab.forward._candidates import CANDIDATES, Candidates
 
 # The best model of Hofmanis (2013) missed real measurements by an RDM of 8.7 %. An independent
 # error of 5 % would make that 10 %.
@@ -21,39 +21,28 @@ SOURCE_TRIALS = 4  # stimulations; each source type may need a solve of its own 
 STEPS = ("build", "stimulation", "lead field")
 
 
-def compare_models(
+def choose_candidates(
     tissues: xr.DataArray,
     contacts: xr.DataArray,
-    stimulations: xr.Dataset | xr.DataArray | None = None,
-    conductivity: Any = None,
-    *,
-    models: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
-    reference: str = REFERENCE,
-) -> xr.Dataset:
-    """Each head model against a reference one, after Tables 5.1 to 5.3 of Hofmanis (2013).
-
-    `models` names some of the usual candidates, or maps names of your own to keywords of
-    `head_model`; give the simplest first. With no `stimulations`, every neighbouring pair is used.
-
-    The result holds `rdm` and `magnitude` (model, stimulation) at the contacts; `dipole_rdm`
-    (model, orientation), the median over dipoles in the grey matter; `source_rdm` (source, reach),
-    the median against two cylinders in the reference model; `seconds` (model, step) of CPU; and
-    `contacts`, `good` and `problem` (model). A model that cannot be built is NaN, and its `problem`
-    says why. `attrs["verdict"]` names the simplest model that is good enough.
-    """
+    stimulations: xr.Dataset | xr.DataArray | None,
+    conductivity: Any,
+    models: Sequence[str] | Mapping[str, Mapping[str, Any]] | None,
+    reference: str,
+) -> Candidates:
+    """The models that `compare_models` was asked for, and its reference; none is built yet."""
     if not isinstance(models, Mapping):
         names = CANDIDATES if models is None else [models] if isinstance(models, str) else models
         models = {name: choose(CANDIDATES, name, "model") for name in names}
     if reference not in models:
         models = {**models, reference: choose(CANDIDATES, reference, "reference model")}
-    candidates = Candidates(tissues, contacts, stimulations, conductivity, models)
-    candidates.build(reference)
-    for name in track(models, "Building head models"):
+    return Candidates(tissues, contacts, stimulations, conductivity, models)
+
+
+def build_all(candidates: Candidates) -> None:
+    """Build every model that can be built."""
+    for name in track(candidates.models, "Building head models"):
         with suppress(InputError):  # kept in `problems`
             candidates.build(name)
-    return score_models(candidates, reference).assign(
-        source_rdm=score_sources(candidates, reference)
-    )
 
 
 def score_models(candidates: Candidates, reference: str) -> xr.Dataset:

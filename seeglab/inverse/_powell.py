@@ -6,7 +6,9 @@ from functools import cache
 
 import numpy as np
 import xarray as xr
+from nibabel.affines import apply_affine
 from scipy import optimize
+from scipy.spatial import KDTree
 
 from seeglab import _data, _tissues
 from seeglab._errors import InputError, listed, warn
@@ -17,7 +19,7 @@ from seeglab.inverse._measurements import Measurements
 TOLERANCE = 0.005  # relative fall in RDM over a round of line searches; the thesis's
 FIRST_STEP = 0.25  # in log conductivity; the thesis's steps are 14 to 33 % of its start
 AT_BOUND = 0.02  # in log conductivity; as near as a line search comes
-FAITHFUL = 0.005  # RDM between the quick model and a fresh one, where the search ended
+FAITHFUL = 0.001  # RDM between the quick model and a fresh one, where the search ended
 MOST_SEARCHES = 5
 SPARE_CHANNELS = 4  # beyond one per fitted tissue; reference and gain take two of them
 POOR_RDM = 0.3  # an infinite medium does about as well
@@ -25,7 +27,7 @@ TELLING = 2.0  # times; a tissue that is not known to within this factor is unde
 
 FIXED, BOUND, UNSETTLED, POOR, UNDETERMINED, BARE = (
     "fixed",
-    "not determined: ended on a bound",
+    "on a bound",
     "not determined: the search did not settle",
     "not determined: the model fits poorly",
     "not determined: doubling it changes less than the misfit that is left",
@@ -143,6 +145,7 @@ def powell(
             "fixed": ("tissue", fixed),
             "measured": volts,
             "modelled": modelled,
+            "skull_distance": ("stimulation", _to_skull(model, wiring.pairs), {"units": "mm"}),
             "rdm": _data.rdm(volts, modelled, found.sites),
             "rdm_literature": _data.rdm(volts, volts.copy(data=literature), found.sites),
         },
@@ -215,6 +218,15 @@ def _overlaid(modelled: np.ndarray, volts: xr.DataArray, used: np.ndarray) -> xr
     return volts.copy(data=np.array(rows)).where(volts.notnull())
 
 
+def _to_skull(model: HeadModel, pairs: np.ndarray) -> np.ndarray:
+    """mm from each pair's midpoint to the nearest voxel of skull; NaN if the model has none."""
+    body, middles = model._body, model.contacts.values[pairs].mean(axis=1)
+    if "skull" not in body.names:
+        return np.full(len(pairs), np.nan)
+    skull = apply_affine(body.affine, np.argwhere(body.tissue == body.names.index("skull")))
+    return KDTree(skull, balanced_tree=False).query(middles)[0]
+
+
 def _judge(fit: xr.Dataset) -> None:
     """Warn once of each reason to doubt a value."""
     for verdict in (POOR, BOUND, UNSETTLED, UNDETERMINED):
@@ -225,7 +237,7 @@ def _judge(fit: xr.Dataset) -> None:
             if "stimulation" in hit.dims:
                 numbers = fit["stimulation"].values[hit.any("tissue").values]
                 where = f" in stimulations {listed(numbers, most=20)}"
-            warn(f"The conductivity of {listed(tissues)}{where} is {verdict}.")
+            warn(f"The conductivity of {listed(tissues)}{where} is {verdict}; do not rely on it.")
     poor = fit["rdm"] > POOR_RDM
     if poor.any() and not (fit["verdict"] == POOR).any():
         warn(
