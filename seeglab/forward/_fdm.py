@@ -30,6 +30,13 @@ class FiniteDifferences(HeadModel):
     """
 
     method = "fdm"
+    _spacing: float
+    _affine: np.ndarray
+    _octants: np.ndarray
+    _nodes: np.ndarray
+    _ends: np.ndarray
+    _tubes: np.ndarray
+    _contacts: sparse.csr_array
 
     def __init__(
         self,
@@ -126,7 +133,7 @@ class FiniteDifferences(HeadModel):
         """`(contact, row)`: `weights` on the field of 1 A from each contact to the first."""
         solver = self._solver(sigma)
         if self._fields is None:
-            first = np.zeros(self._contacts.shape[0], int)
+            first = np.zeros(len(self.contacts), np.intp)
             self._fields = solver.solve(self._contacts - self._contacts[first]).T
         used = np.unique(weights.indices)
         return (weights[:, used] @ self._fields[used].astype(float)).T

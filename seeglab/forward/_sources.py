@@ -25,7 +25,7 @@ def pair(ends: np.ndarray, axes: np.ndarray, short: float) -> Currents:
 
 def dipole(ends: np.ndarray, axes: np.ndarray, short: float) -> Currents:
     """A pair only `short` mm long at the midpoint, with the moment of the real one."""
-    middle, shrink = ends.mean(axis=0), short / max(np.linalg.norm(ends[0] - ends[1]), short)
+    middle, shrink = ends.mean(axis=0), short / max(float(np.linalg.norm(ends[0] - ends[1])), short)
     return middle + shrink * (ends - middle), np.array([1.0, -1.0]) / shrink
 
 
@@ -76,7 +76,7 @@ def shaft_axes(contacts: xr.DataArray) -> np.ndarray:
     for index in np.flatnonzero(np.broadcast_to(depth, len(places))):
         shaft, number = _names.split(str(contacts["contact"].values[index]))
         if number is not None:
-            shafts.setdefault(shaft, []).append((number, index))
+            shafts.setdefault(shaft, []).append((number, int(index)))
     axes = np.zeros_like(places)
     for members in shafts.values():
         order = [index for _, index in sorted(members)]
