@@ -37,8 +37,8 @@ def measured(model):
     return volts * np.array([[0.4], [-2], [1]]) + 0.01 * volts["stimulation"]
 
 
-def powell(*args, **options):
-    return fit_conductivity(*args, fixed={"grey": 0.3}, method="powell", **options)
+def powell(model, measured, fixed=None, **options):
+    return fit_conductivity(model, measured, fixed or {"grey": 0.3}, method="powell", **options)
 
 
 def test_the_search_finds_a_known_minimum_and_counts_its_evaluations():
@@ -64,7 +64,7 @@ def test_what_is_minimized_is_the_rdm_that_is_reported(model, measured):
 
 
 def test_a_joint_fit_finds_the_ratios_and_claims_no_interval(model, measured):
-    fit = powell(model, measured)
+    fit = powell(model, measured, {"grey": 0.3, "scalp": 0.33})
     free = fit.sel(tissue=["csf", "white"])
     np.testing.assert_allclose(free["conductivity"], [1.0, 0.15], rtol=0.03)
     assert free[["lower", "upper"]].to_array().isnull().all()
