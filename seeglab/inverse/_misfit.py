@@ -19,6 +19,10 @@ LEAST_SPREAD = 0.05  # of the expected error; stops noise-free data from having 
 LONGEST_STEP = 0.5  # in log conductivity
 SETTLED = 3e-4  # in log conductivity
 MOST_STEPS = 100
+# How far a stimulation's scale is drawn to its group's gain. A pair in the wrong place or tissue
+# scales all its potentials alike, so the scale is a random effect. `benchmarks/conductivity.py
+# pooling` finds the scatter flat from 0.4 to 1, and least for CSF here.
+POOLING = 0.6
 RIDGE = 1e-9  # only keeps a tissue that the data cannot see from making a matrix singular
 
 
@@ -103,8 +107,7 @@ def match(volts: np.ndarray, data: Observations, trust: np.ndarray | None = None
     weight = data.weight * trust
     target, pattern = _centre(data.volts, weight, data), _centre(volts, weight, data)
     sign = np.where((weight * target * pattern).sum(axis=1) < 0, -1.0, 1.0)
-    gain = _along(pattern, sign[:, None] * target, weight, data.group)
-    scale = sign * np.where(np.isnan(data.gain), gain, data.gain)
+    scale = sign * _along(pattern, sign[:, None] * target, weight, data.group, data.gain)
     residual = target - scale[:, None] * pattern
     score = np.abs(residual) * np.sqrt(data.weight)
     spread = max(MAD_TO_SD * float(np.median(score[data.weight > 0])), LEAST_SPREAD)
@@ -116,7 +119,7 @@ def jacobian(slopes: np.ndarray, data: Observations, now: Match, trust: np.ndarr
     weight, columns = data.weight * trust, []
     for slope in np.moveaxis(np.nan_to_num(slopes), -1, 0):
         slope = _centre(slope, weight, data)
-        mimic = _along(now.pattern, slope, weight, data.group) * np.isnan(data.gain)
+        mimic = _along(now.pattern, slope, weight, data.group, 0 * data.gain)
         columns.append(
             now.scale[:, None] * (slope - mimic[:, None] * now.pattern) * np.sqrt(weight)
         )
@@ -166,11 +169,16 @@ def _centre(values: np.ndarray, weight: np.ndarray, data: Observations) -> np.nd
 
 
 def _along(
-    model: np.ndarray, values: np.ndarray, weight: np.ndarray, group: np.ndarray
+    model: np.ndarray, values: np.ndarray, weight: np.ndarray, group: np.ndarray, known: np.ndarray
 ) -> np.ndarray:
-    """Per stimulation, the multiple of `model` that best gives `values` over its whole group."""
-    top, bottom = (np.bincount(group, (weight * model * x).sum(axis=1)) for x in (values, model))
-    return _divide(top, bottom)[group]
+    """Per stimulation, the multiple of `model` that gives `values`.
+
+    It lies between its own best multiple and its group's, which is `known` or else fitted.
+    """
+    top, bottom = ((weight * model * x).sum(axis=1) for x in (values, model))
+    common = _divide(np.bincount(group, top), np.bincount(group, bottom))[group]
+    common = np.where(np.isnan(known), common, known)
+    return np.where(bottom > 0, POOLING * common + (1 - POOLING) * _divide(top, bottom), common)
 
 
 def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
