@@ -14,6 +14,16 @@ LABELS = {AIR: "air", SCALP: "scalp", SKULL: "skull", CSF: "csf", GREY: "grey", 
 #: S/m; the values in common use in EEG head models.
 LITERATURE = {"scalp": 0.43, "skull": 0.01, "csf": 1.79, "grey": 0.33, "white": 0.14}
 
+#: S/m, low and high. The weighted mean ± 1.5 SD of McCann et al. (2019; their table of 2020), no
+#: lower than its least value. CSF spans the fits to stimulations of Hofmanis (2013).
+PUBLISHED = {
+    "scalp": (0.15, 0.68),
+    "skull": (0.0018, 0.042),
+    "csf": (0.6, 3.0),
+    "grey": (0.23, 0.70),
+    "white": (0.065, 0.30),
+}
+
 
 def conductivities(given: Any, tissues: Iterable[str]) -> dict[str, float]:
     """S/m for each of `tissues`, from a mapping, a fit, a fit's `conductivity`, or None.
@@ -41,6 +51,8 @@ def _as_mapping(given: Any) -> dict[str, float]:
     if hasattr(given, "data_vars"):
         given = given["conductivity"]
     if hasattr(given, "dims"):
+        if "stimulation" in given.dims:  # a fit of each stimulation by itself
+            given = given.median("stimulation")
         given = dict(zip(given["tissue"].values.ravel(), given.values.ravel(), strict=True))
     if not isinstance(given, Mapping):
         raise InputError("Expected conductivities as tissue name to S/m, like {'csf': 1.79}.")

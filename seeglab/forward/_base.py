@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from scipy import linalg
 from seeglab import _data, _geometry, _tissues
 from seeglab._errors import InputError, choose, listed, warn
 from seeglab.forward import _sources
+from seeglab.forward._basis import Basis
 from seeglab.forward._conductor import OUTSIDE, conductor, touching
 from seeglab.forward._wiring import Montage, Wiring, montage, numbers, wire
 
@@ -37,6 +38,7 @@ class HeadModel(ABC):
     """
 
     method: ClassVar[str]
+    _basis: Basis | None = None
     _dipole_length = 0.1  # mm; the pair that stands for a dipole in `field`
 
     def __init__(self, tissues: xr.DataArray, contacts: xr.DataArray, **parameters: Any) -> None:
@@ -59,6 +61,16 @@ class HeadModel(ABC):
     def __repr__(self) -> str:
         count = self.contacts.sizes["contact"]
         return f"<head model {self.method!r}: {count} contacts; {', '.join(self.tissues)}>"
+
+    def prepare(self, stimulations: xr.Dataset | xr.DataArray, conductivity: Any = None) -> Self:
+        """Make `potentials` of these stimulations instant across the published conductivities.
+
+        Finite elements are projected onto a reduced basis; other methods stay as they are. Ratios
+        outside the published ranges are solved in full. `conductivity` is needed only for a tissue
+        with no published range. Returns the model itself.
+        """
+        self._prepare(self._wiring(stimulations).pairs, self._sigma(conductivity))
+        return self
 
     def potentials(
         self,
@@ -177,7 +189,8 @@ class HeadModel(ABC):
 
     def _drive(self, pairs: np.ndarray, sigma: np.ndarray, source: str) -> np.ndarray:
         if source == "pair":
-            return self._respond(pairs, sigma)
+            basis = self._serving(pairs, sigma)
+            return basis.volts(pairs, sigma) if basis else self._respond(pairs, sigma)
         places = self.contacts.values
         if source == "dipole":
             moments = (places[pairs[:, 0]] - places[pairs[:, 1]]) * METRES_PER_MM
@@ -210,10 +223,15 @@ class HeadModel(ABC):
         return _sources.shaft_axes(self.contacts)
 
     def _response(self, wiring: Wiring, conductivity: Any, free: Sequence[str]) -> Response:
-        """An instant stand-in for `potentials`, good while the `free` tissues vary a little."""
+        """An instant stand-in for `potentials`, good while the `free` tissues vary a little.
+
+        Once prepared, it is good across the published ranges, for every tissue.
+        """
         pairs, row = np.unique(wiring.pairs, axis=0, return_inverse=True)
         indices = [self.tissues.index(name) for name in free]
-        reduced = self._reduce(pairs, self._sigma(conductivity), indices)
+        start = self._sigma(conductivity)
+        basis = self._serving(pairs, start)
+        reduced = partial(basis.respond, pairs) if basis else self._reduce(pairs, start, indices)
         current = np.nan_to_num(wiring.current, nan=ASSUMED_CURRENT)[:, None]
 
         def respond(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -223,6 +241,14 @@ class HeadModel(ABC):
             return volts * current, slopes * current[..., None]
 
         return respond
+
+    def _serving(self, pairs: np.ndarray, sigma: np.ndarray) -> Basis | None:
+        """The prepared basis, if it holds for these pairs and conductivities."""
+        basis = self._basis
+        return basis if basis and basis.spans(sigma) and basis.drives(pairs).all() else None
+
+    def _prepare(self, pairs: np.ndarray, sigma: np.ndarray) -> None:  # noqa: B027
+        """Set `_basis`, in a method that can."""
 
     @abstractmethod
     def _spread(

@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from seeglab import _tissues
 from seeglab._errors import InputError
 from seeglab.forward import _loads
 from seeglab.forward._anisotropy import white_roots
 from seeglab.forward._base import HeadModel
+from seeglab.forward._basis import build
 from seeglab.forward._conductor import merged
 from seeglab.forward._kernels import WIDTH
 from seeglab.forward._lattice import Lattice
@@ -21,6 +23,8 @@ from seeglab.forward._stiffness import stiffness_by_tissue
 
 SPACINGS = (0.25, 10.0)  # mm; from below any MRI's voxel to above any skull's thickness
 PAIRS_AT_ONCE = 4 * WIDTH  # bounds the memory that fields take
+ROUGH = 1e-3  # relative tolerance of the fields that start a basis; projection squares their error
+UNPUBLISHED = 2.0  # times either way; the range prepared for a tissue that has no published one
 
 
 @dataclass
@@ -111,6 +115,27 @@ class FiniteElements(HeadModel):
         loads = _loads.dipoles(self._lattice, points)
         return np.stack([_read(load, fields).T for load in loads], axis=-1)
 
+    def _prepare(self, pairs: np.ndarray, sigma: np.ndarray) -> None:
+        if self._serving(pairs, sigma):
+            return
+        stated = dict(zip(self.tissues, sigma.tolist(), strict=True))
+        usual = np.array([_tissues.LITERATURE.get(name, value) for name, value in stated.items()])
+        ranges = [
+            _tissues.PUBLISHED.get(name, (value / UNPUBLISHED, value * UNPUBLISHED))
+            for name, value in stated.items()
+        ]
+        if self._basis:
+            if self._serving(pairs, usual):
+                return
+            pairs = np.vstack([pairs, self._basis.pairs])
+        solved = self._at(usual)
+        if solved.fields is None:
+            fields = solved.solver.solve(self._contact_loads()[1:], ROUGH)
+        else:
+            fields = solved.fields.T[1:]
+        pairs = np.unique(np.sort(pairs), axis=0)
+        self._basis = build(self._stiffness, self._contacts, fields, pairs, np.array(ranges))
+
     def _reduce(self, pairs: np.ndarray, sigma: np.ndarray, free: Sequence[int]) -> Reduced:
         solver = self._at(sigma).solver
         stiffness, readouts = [], []
@@ -131,6 +156,10 @@ class FiniteElements(HeadModel):
     def _pair_loads(self, pairs: np.ndarray) -> sparse.csr_array:
         return self._contacts[pairs[:, 0]] - self._contacts[pairs[:, 1]]
 
+    def _contact_loads(self) -> sparse.csr_array:
+        each = np.arange(self.contacts.sizes["contact"])
+        return self._pair_loads(np.column_stack([each, np.zeros_like(each)]))
+
     def _at(self, sigma: np.ndarray) -> _Solved:
         if self._latest is None or self._latest.sigma != tuple(sigma):
             self._latest = None  # frees the old fields before the new hierarchy is built
@@ -141,9 +170,7 @@ class FiniteElements(HeadModel):
     def _contact_fields(self, solved: _Solved) -> np.ndarray:
         """The field of a unit current from each contact to the first, `(unknown, contact)`."""
         if solved.fields is None:
-            each = np.arange(self.contacts.sizes["contact"])
-            loads = self._pair_loads(np.column_stack([each, np.zeros_like(each)]))
-            solved.fields = np.ascontiguousarray(solved.solver.solve(loads).T)
+            solved.fields = np.ascontiguousarray(solved.solver.solve(self._contact_loads()).T)
             solved.transfer = _read(self._contacts, solved.fields).T
         return solved.fields
 

@@ -26,7 +26,8 @@ class Multigrid:
         stiffness = _conserving(stiffness)
         diagonal = stiffness.diagonal()
         earth = np.zeros_like(diagonal)
-        earth[diagonal.argmax()] = diagonal.max()
+        self._earth = diagonal.argmax()
+        earth[self._earth] = diagonal.max()
         levels = pyamg.ruge_stuben_solver(
             sparse.csr_array(stiffness + sparse.diags_array(earth)),
             strength=("classical", {"theta": 0.25, "norm": "min"}),
@@ -37,8 +38,13 @@ class Multigrid:
         self._levels = [_Level(level) for level in levels[:-1]]
         self._coarsest = np.linalg.pinv(levels[-1].A.toarray(), hermitian=True)
 
-    def solve(self, loads: Any) -> np.ndarray:
-        """Fields `(source, unknown)` in float32, for sparse or dense loads of that shape."""
+    def solve(
+        self, loads: Any, tolerance: float = TOLERANCE, less: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Fields `(source, unknown)` in float32, for sparse or dense loads of that shape.
+
+        Given a guess at them as `less`, it is what the guess lacks, to `tolerance` of itself.
+        """
         fields = np.empty(loads.shape, np.float32)
 
         def solve_block(start: int) -> bool:
@@ -46,7 +52,12 @@ class Multigrid:
             count = part.shape[0]
             load = block(loads.shape[1])
             load[:, :count] = (part.toarray() if sparse.issparse(part) else part).T
-            field, converged = self._conjugate_gradients(load)
+            if less is not None:
+                guess = block(len(load))
+                guess[:, :count] = less[start : start + count].T
+                guess -= guess[self._earth].copy()
+                add_product(load, -1.0, self._matrix, guess)
+            field, converged = self._conjugate_gradients(load, tolerance)
             fields[start : start + count] = field[:, :count].T
             return converged
 
@@ -57,7 +68,9 @@ class Multigrid:
             warn("The head model's solver did not converge; check for extreme conductivities.")
         return fields
 
-    def _conjugate_gradients(self, residual: np.ndarray) -> tuple[np.ndarray, bool]:
+    def _conjugate_gradients(
+        self, residual: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, bool]:
         field, image = block(len(residual)), block(len(residual))
         direction, ones = block(len(residual)), np.ones(WIDTH, np.float32)
         # Fresh memory for every cycle would cost a page fault for every 64 rows.
@@ -66,7 +79,7 @@ class Multigrid:
         energy = initial = dots(residual, direction)
         for _ in range(MOST_ITERATIONS):
             # A finished column stands still, so no source depends on those solved beside it.
-            active = ~(np.abs(energy) <= TOLERANCE**2 * initial)
+            active = ~(np.abs(energy) <= tolerance**2 * initial)
             if not active.any():
                 return field, True
             image[:] = 0
@@ -98,11 +111,20 @@ class Multigrid:
 class _Level:
     def __init__(self, level: Any) -> None:
         matrix = sparse.csr_array(level.A, dtype=np.float32)
-        lower, upper = sparse.tril(matrix, -1, "csr"), sparse.triu(matrix, 1, "csr")
-        self.lower, self.upper, self.off_diagonal = map(packed, (lower, upper, lower + upper))
+        side = matrix.indices - np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        self.lower, self.upper, self.off_diagonal = (
+            _part(matrix, kept) for kept in (side < 0, side > 0, side != 0)
+        )
         self.inverse = 1 / matrix.diagonal()
         self.restrict, self.prolong = packed(level.R), packed(level.P)
         self.sizes = level.P.shape[0], *level.P.shape  # of a cycle's field, residual, coarse load
+
+
+def _part(matrix: sparse.csr_array, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries that are `kept`, packed; several times quicker than scipy's triangles."""
+    places = np.flatnonzero(kept)
+    starts = np.searchsorted(places, matrix.indptr).astype(np.int64)
+    return starts, matrix.indices[places].astype(np.int32), matrix.data[places]
 
 
 def _conserving(stiffness: sparse.csr_array) -> sparse.csr_array:

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+from seeglab import _data, _geometry, head_model
+from seeglab.forward._basis import Basis
+
+NAMES = [f"{shaft}{n}" for shaft in "AB" for n in range(1, 7)]
+PLACES = [(3.5 * n - 2.3, 7.2, 0.4 * n) for n in range(6)]
+PLACES += [(1.1, -8.4 - 0.3 * n, 3.5 * n - 9.6) for n in range(6)]
+CONTACTS = _data.make_contacts(NAMES, np.array(PLACES))
+# The third is the sum of the first two, which must not make the basis singular.
+PAIRS = [("A1", "A2"), ("A2", "A3"), ("A1", "A3"), ("A6", "A5"), ("B3", "B4")]
+WITHIN = {"scalp": 0.2, "skull": 0.03, "csf": 0.8, "grey": 0.6, "white": 0.1}
+
+
+def stimulate(pairs=PAIRS):
+    return _data.make_stimulations({"anode": a, "cathode": c, "current": 1e-3} for a, c in pairs)
+
+
+def shells(method="fem", **options):
+    affine = np.diag([2.0, 2, 2, 1])
+    affine[:3, 3] = -31
+    radius = np.linalg.norm(2 * np.indices((32,) * 3) - 31, axis=0)
+    labels = _geometry.make_volume(5 - np.digitize(radius, [11, 18, 22, 26, 30]), affine)
+    return head_model(labels, CONTACTS, method, spacing=4, **options)
+
+
+@pytest.fixture(scope="module")
+def prepared():
+    return shells().prepare(stimulate())
+
+
+@pytest.fixture(scope="module")
+def full():
+    return shells()
+
+
+@pytest.mark.parametrize("scale", [1, 50])
+def test_within_the_ranges_it_matches_a_full_solve_without_one(prepared, full, scale, monkeypatch):
+    monkeypatch.setattr(prepared, "_at", None)
+    values = {name: scale * value for name, value in WITHIN.items()}
+    found, expected = (m.potentials(stimulate(), values) for m in (prepared, full))
+    assert ((found - expected).std("contact") < 0.005 * expected.std("contact")).all()
+
+
+@pytest.mark.parametrize(("pairs", "values"), [(PAIRS, {"white": 3.0}), ([("B1", "B2")], WITHIN)])
+def test_other_ratios_and_pairs_are_solved_in_full(prepared, full, pairs, values):
+    found, expected = (m.potentials(stimulate(pairs), values) for m in (prepared, full))
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_its_derivatives_are_exact(prepared):
+    respond = prepared._response(prepared._wiring(stimulate()), None, ["white"])
+    sigma = prepared._sigma(WITHIN)
+    slopes = respond(sigma)[1]
+    for tissue, step in enumerate(np.exp(1e-4 * np.eye(5))):
+        change = (respond(sigma * step)[0] - respond(sigma / step)[0]) / 2e-4
+        np.testing.assert_allclose(slopes[..., tissue], change, atol=1e-5 * np.nanmax(abs(change)))
+
+
+def test_preparing_again_costs_nothing_and_a_stored_basis_is_the_same(prepared):
+    basis = prepared._basis
+    assert prepared.prepare(stimulate([("A2", "A1")]))._basis is basis
+    sigma, stored = prepared._sigma(WITHIN), Basis.from_dataset(basis.to_dataset())
+    np.testing.assert_array_equal(stored.volts(basis.pairs, sigma), basis.volts(basis.pairs, sigma))
+
+
+@pytest.mark.parametrize("options", [{"compartments": 1}, {"compartments": 3}, {"method": "fdm"}])
+def test_other_models_give_the_same_once_prepared(options):
+    found = shells(**options).prepare(stimulate()).potentials(stimulate(), WITHIN)
+    expected = shells(**options).potentials(stimulate(), WITHIN)
+    assert ((found - expected).std("contact") < 0.005 * expected.std("contact")).all()
