@@ -21,10 +21,13 @@ def potentials(
     modelled: xr.DataArray | None,
     stimulation: int,
     labels: tuple[str, str] = ("Measured", "Modelled"),
+    *,
+    steady: bool = False,
 ) -> Any:
     """One stimulation's potentials along each shaft: dots measured, lines modelled.
 
     Both are `(stimulation, contact)` in V, and either may be None. `labels` names the two.
+    With `steady` the measurements alone set the axis, so it stays put while the model moves.
     """
     seen, model = (
         v if v is None else one_stimulation(v, stimulation) for v in (measured, modelled)
@@ -34,7 +37,7 @@ def potentials(
         raise InputError("Give measured potentials, modelled ones, or both.")
     names = along_shafts(first["contact"].values.tolist())
     seen_volts, model_volts = on_contacts(seen, names), on_contacts(model, names)
-    scale = _style.SignedLog(np.concatenate([seen_volts, model_volts]))
+    scale = _style.SignedLog(seen_volts if steady else np.concatenate([seen_volts, model_volts]))
     places: list[int] = []
     ticks = []
     for shaft, members in itertools.groupby(names, key=lambda name: _names.split(name)[0]):

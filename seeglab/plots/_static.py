@@ -11,6 +11,7 @@ from seeglab.plots._style import INK, MUTED
 
 DPI = 130  # sharp at a report's width, and some 100 kB a picture
 _PAPER: Any = {"axes.edgecolor": MUTED, "axes.labelcolor": INK, "text.color": INK}
+_PAPER["lines.solid_capstyle"] = "butt"  # or a thick range would reach past its ends
 _PAPER["text.parse_math"] = False  # a name may hold dollar signs
 
 

@@ -38,7 +38,14 @@ def export(patient: PatientResults, state: str) -> None:
 
 
 def _write_conductivity(fit: xr.Dataset, path: Path) -> None:
-    _write_columns(fit, ["tissue", "conductivity", "lower", "upper", "fixed"], path)
+    """A row for each tissue; in a fit per stimulation, for each tissue of each stimulation."""
+    from seeglab.plots._fit_tables import what_is_fixed
+
+    dims = [dim for dim in ("stimulation", "tissue") if dim in fit["conductivity"].dims]
+    columns = [*dims, "conductivity", "lower", "upper", "fixed", "verdict"]
+    cells = [fit[name].broadcast_like(fit["conductivity"]).transpose(*dims) for name in columns]
+    rows, scale = zip(*(c.values.ravel().tolist() for c in cells), strict=True), what_is_fixed(fit)
+    write_table(path, [*columns, "scale"], ([*row, scale] for row in rows))
 
 
 def _write_stimulations(measured: xr.Dataset, path: Path) -> None:

@@ -10,11 +10,12 @@ import jinja2
 import numpy as np
 
 from seeglab import __version__
-from seeglab._tissues import LITERATURE
 from seeglab.io._files import replacing, write_text
+from seeglab.plots import _fit_tables as words
 from seeglab.plots._conductivity import conductivities
 from seeglab.plots._contacts import projections
 from seeglab.plots._potentials import agreement, potentials
+from seeglab.plots._residuals import by_stimulation
 from seeglab.plots._slices import slices
 from seeglab.plots._static import png
 from seeglab.plots._traces import traces
@@ -60,26 +61,22 @@ def _conductivity(patient: PatientResults) -> Iterator[Section]:
     if fit is None:
         return
     planted = _inputs.planted(patient._inputs)
-    table = [["Tissue", "S/m", "95 % interval", *["Planted"] * bool(planted), "Literature"]]
-    for name in fit["tissue"].values.tolist():
-        one = fit.sel(tissue=name)
-        interval = "held fixed" if one["fixed"] else f"{one['lower']:.3g} to {one['upper']:.3g}"
-        known = [f"{v[name]:.3g}" if name in v else "" for v in (planted, LITERATURE) if v]
-        table.append([name, f"{one['conductivity']:.3g}", interval, *known])
-    note = (
-        "The recordings give ratios of conductivities; the values held fixed set the scale. "
-        f"The model misses the measured patterns by a median RDM of {fit['rdm'].median():.1%}, "
-        f"against {fit['rdm_literature'].median():.1%} at literature values."
-    )
+    header, rows = words.fit_table(fit, planted)
+    fixed = words.what_is_fixed(fit)
+    note = f"{fixed}. This sets the scale of every other value. {words.how_it_predicts(fit)}"
     pictures = [
         ("conductivity", "Fitted conductivities", conductivities(fit, planted=planted)),
         (
             "agreement",
-            "Every coefficient against the fitted model",
+            f"Every coefficient against the fitted model. {fixed}",
             agreement(fit["measured"], fit["modelled"]),
         ),
+        ("misfit", f"The misfit of each stimulation. {fixed}", by_stimulation(fit)),
     ]
-    yield Section("Conductivities", pictures, table, note)
+    yield Section("Conductivities", pictures, [header, *rows], f"{note} {words.outliers(fit)}")
+    if words.per_stimulation(fit):
+        header, rows = words.stimulation_table(fit)
+        yield Section("Conductivities by stimulation", [], [header, *rows], f"{fixed}.")
 
 
 def _signals(patient: PatientResults) -> Iterator[Section]:
@@ -90,7 +87,9 @@ def _signals(patient: PatientResults) -> Iterator[Section]:
     ranked = measured["stimulation"].values[np.argsort(measured["quality"].values)]
     number = int(ranked[len(ranked) // 2])
     parts = next(parts for parts in patient.recordings if number in parts["stimulation"])
+    caption = f"The potentials of stimulation {number}"
     if fit is not None and number in fit["stimulation"]:
+        caption += f". {words.what_is_fixed(fit)}"
         pattern = potentials(fit["measured"], fit["modelled"], number)
     else:
         pattern = potentials(measured["coefficient"], None, number)
@@ -100,7 +99,7 @@ def _signals(patient: PatientResults) -> Iterator[Section]:
             f"Stimulation {number}, of median quality, before and after",
             traces(parts, number),
         ),
-        ("potentials", f"The potentials of stimulation {number}", pattern),
+        ("potentials", caption, pattern),
     ]
     yield Section("Signals", pictures)
 
@@ -129,6 +128,8 @@ def _prediction(patient: PatientResults) -> Iterator[Section]:
         number = int(patient.predicted["stimulation"][0])
         plot = potentials(None, patient.predicted, number)
         caption = f"Modelled potentials of stimulation {number}; potentials.tsv holds them all"
+        if patient.fit is not None:
+            caption += f". {words.what_is_fixed(patient.fit)}"
         yield Section("Prediction", [("prediction", caption, plot)])
 
 

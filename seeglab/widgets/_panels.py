@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from seeglab.plots._conductivity import conductivities
+from seeglab.plots._fit_tables import per_stimulation
 from seeglab.plots._potentials import potentials
 from seeglab.plots._scene import brain_surface, implant_scene
 from seeglab.plots._traces import pick_traces, trace_stack
@@ -131,4 +132,5 @@ class ConductivityPanel(Panel):
             self._patient = patient
             with self.drawing():
                 self._plot.draw(conductivities(needed(patient, "fit"), planted=patient.planted))
-                self.caption.say("One fit across the stimulations.")
+                several = per_stimulation(patient.fit)
+                self.caption.say("A fit for each stimulation." if several else "One joint fit.")

@@ -1,0 +1,114 @@
+"""A conductivity fit in words and tables, for the pages, the report and the exports alike."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from seeglab._tissues import LITERATURE, PUBLISHED
+from seeglab.plots._model_tables import Rows, _percent
+
+
+def per_stimulation(fit: xr.Dataset) -> bool:
+    """Whether each stimulation has conductivities of its own."""
+    return "stimulation" in fit["conductivity"].dims
+
+
+def typical(fit: xr.Dataset) -> dict[str, float]:
+    """Each tissue's S/m: the fitted value, or its median over the stimulations."""
+    values = fit["conductivity"]
+    values = values.median("stimulation") if per_stimulation(fit) else values
+    return dict(zip(fit["tissue"].values.tolist(), values.values.tolist(), strict=True))
+
+
+def fitted_tissues(fit: xr.Dataset) -> list[str]:
+    """The tissues that were not held fixed."""
+    return fit["tissue"].values[~fit["fixed"].values].tolist()
+
+
+def what_is_fixed(fit: xr.Dataset) -> str:
+    """Such as "Fixed: skull 0.01, grey 0.33 S/m", with the amplifier's gain if it was given."""
+    free = fitted_tissues(fit)
+    held = [f"{name} {value:.3g}" for name, value in typical(fit).items() if name not in free]
+    parts = [f"{', '.join(held)} S/m"] if held else []
+    if (gain := fit.attrs.get("parameters", {}).get("gain")) is not None:
+        parts.append(f"the gain at {gain:g}")
+    return f"Fixed: {'; '.join(parts)}"
+
+
+def fit_table(fit: xr.Dataset, planted: Mapping[str, float] | None = None) -> Rows:
+    """A row for each tissue; a fit per stimulation gives its median, range and verdicts' counts."""
+    several, rows = per_stimulation(fit), []
+    header = ["Median S/m", "Range"] if several else ["S/m", "95 % interval"]
+    header = ["Tissue", *header, *["Planted"] * bool(planted), "Literature", "Published", "Verdict"]
+    for name, value in typical(fit).items():
+        one = fit.sel(tissue=name)
+        values = one["conductivity"]
+        ends = (values.min(), values.max()) if several else (one["lower"], one["upper"])
+        spread = "held fixed" if one["fixed"] else _span(*map(float, ends))
+        known = [f"{v[name]:.3g}" if name in v else "–" for v in (planted, LITERATURE) if v]
+        published = _span(*PUBLISHED[name]) if name in PUBLISHED else "–"
+        rows.append([name, f"{value:.3g}", spread, *known, published, _verdict(one["verdict"])])
+    return header, rows
+
+
+def stimulation_table(fit: xr.Dataset) -> Rows:
+    """A fit per stimulation in full: a row for each, with a column for each fitted tissue."""
+    free, rows = fitted_tissues(fit), []
+    for number in fit["stimulation"].values.tolist():
+        one = fit.sel(stimulation=number)
+        cells = [
+            f"{value:.3g}" + ("" if np.isnan(low) else f" ({_span(low, high)})")
+            for value, low, high in zip(
+                *(one[part].loc[free].values for part in ("conductivity", "lower", "upper")),
+                strict=True,
+            )
+        ]
+        rows.append([f"{number} {_pair(one)}", *cells, _percent(float(one["rdm"]))])
+    return ["Stimulation", *(f"{name}, S/m" for name in free), "RDM"], rows
+
+
+def pair_table(ranked: xr.Dataset) -> Rows:
+    """The result of `rank_pairs`: by how much each pair would narrow each tissue's interval."""
+    pairs = (ranked.isel(pair=index) for index in range(ranked.sizes["pair"]))
+    rows = [[_pair(one), *map(_percent, one["narrowing"].values)] for one in pairs]
+    return ["Pair", *ranked["tissue"].values.tolist()], rows
+
+
+def how_it_predicts(fit: xr.Dataset) -> str:
+    """The median RDM as fitted, at literature values, and of stimulations the fit did not see."""
+    fitted, literature = (float(fit[name].median()) for name in ("rdm", "rdm_literature"))
+    text = f"Median RDM {_percent(fitted)} as fitted, {_percent(literature)} at literature values."
+    if "rdm_left_out" not in fit or fit["rdm_left_out"].isnull().all():
+        return f"{text} This kind of fit has no leave-one-out error."
+    unseen = fit["rdm_left_out"]
+    return (
+        f"{text} Left out of the fit one by one, stimulations are predicted with a median RDM of "
+        f"{_percent(float(unseen.median()))}, which beats the literature's values in "
+        f"{int((unseen < fit['rdm_literature']).sum())} of {int(unseen.count())}."
+    )
+
+
+def outliers(fit: xr.Dataset) -> str:
+    """A sentence that names what the robust fit discounted; "" if nothing."""
+    named = [
+        f"{dim}s {', '.join(map(str, fit[dim].values[fit[f'outlier_{dim}'].values]))}"
+        for dim in ("contact", "stimulation")
+        if f"outlier_{dim}" in fit and fit[f"outlier_{dim}"].any()
+    ]
+    return f"Outliers, which count for little: {'; '.join(named)}." if named else ""
+
+
+def _pair(one: xr.Dataset) -> str:
+    return f"{one['anode'].item()}–{one['cathode'].item()}"
+
+
+def _span(low: float, high: float) -> str:
+    return "none" if np.isnan(low) else f"{low:.3g} to {high:.3g}".replace("inf", "∞")
+
+
+def _verdict(verdict: xr.DataArray) -> str:
+    words, counts = np.unique(verdict.values, return_counts=True)
+    if len(words) == 1:
+        return str(words[0])
+    return "; ".join(f"{word} ({count})" for word, count in zip(words, counts, strict=True))
