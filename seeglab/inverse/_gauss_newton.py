@@ -49,7 +49,9 @@ def gauss_newton(
     volts, usable = found.volts, found.observations.weight > 0
     shown = laid_over(found, respond(sigma)[0], data, best.match)
     modelled = np.where(usable, data.volts - shown.residual, np.nan)
-    doubt = _doubt(found, modelled, contacts, stimulations, best.settled and moved < TRUSTED)
+    rdm = found.rdm(modelled)
+    counted = found.rdm(np.where(contacts, np.nan, modelled)) if contacts.any() else rdm
+    doubt = _doubt(found, counted, contacts, stimulations, best.settled and moved < TRUSTED)
     held = {n: value for n, value in zip(model.tissues, sigma, strict=True) if n not in names}
     allowance = _uncertainty.shared(names, held if np.isnan(data.gain).all() else {})
     fit = xr.Dataset(coords={"tissue": np.array(model.tissues, dtype=str)})
@@ -66,6 +68,7 @@ def gauss_newton(
     else:
         sigma, variance, shown = _one_by_one(respond, found, contacts, best, free, bounds)
         modelled = np.where(usable, data.volts - shown.residual, np.nan)
+        rdm = found.rdm(modelled)
         variance = np.where(stimulations[:, None], np.inf, variance + np.diag(allowance))
         dims = ["stimulation", "tissue"]
 
@@ -84,7 +87,7 @@ def gauss_newton(
         upper=(dims, sigma * np.exp(reach), {"units": "S/m"}),
         verdict=(dims, _uncertainty.verdicts(reach, on_bound)),
         fixed=("tissue", ~np.isin(model.tissues, names)),
-        rdm=found.rdm(modelled),
+        rdm=rdm,
         rdm_literature=found.rdm(literature),
         gain=("stimulation", np.abs(shown.scale)),
         flipped=("stimulation", (shown.scale < 0) & ~stimulations),
@@ -175,13 +178,12 @@ def _at_literature(
 
 def _doubt(
     found: Measurements,
-    modelled: np.ndarray,
+    rdm: xr.DataArray,
     contacts: np.ndarray,
     stimulations: np.ndarray,
     settled: bool,
 ) -> str:
     """Why none of a fit's values can be relied on; empty if they can."""
-    rdm = found.rdm(np.where(contacts, np.nan, modelled))
     if (rdm > POOR_RDM).sum() > rdm.count() / 2:
         return f"The model fits poorly (median RDM {float(rdm.median()):.0%})"
     enough = ((found.observations.weight > 0) & ~contacts).sum(axis=1) >= FEWEST_CHANNELS

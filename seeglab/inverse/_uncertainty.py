@@ -15,7 +15,7 @@ DETERMINED = 1.5  # upper over lower; about ±20 %
 UNDETERMINED = 3.0  # upper over lower; such an interval says no more than the literature does
 
 #: Standard deviations in log conductivity, for errors that all shafts share and no residual shows.
-#: `benchmarks/conductivity.py allowance` measures them, by moving boundaries and the whole implant.
+#: `benchmarks/conductivity.py allowance` shows what boundary and registration errors they equal.
 ALLOWANCE = {"csf": 0.05, "grey": 0.01, "white": 0.01}
 THIN_ALLOWANCE = 0.15  # skull, scalp and any other tissue: a voxel in a thickness of six
 
@@ -36,11 +36,12 @@ def resampled(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A covariance of log σ `(free, free)`, and each stimulation's V as fitted without its pair.
 
-    A misplaced contact or a mislabelled region spoils many measurements alike. So besides the
-    linearised error there are two jackknives, leaving out each stimulated pair and each shaft.
-    Each misses some error, so a tissue gets the largest of the three, scaled by Student's t.
+    A misplaced contact or a mislabelled region spoils many measurements alike, so the linearised
+    error is only a floor. The jackknife over pairs misses errors of the reading contacts; that over
+    shafts counts some twice, as a shaft both drives and reads. Their mean is taken, each scaled by
+    Student's t.
     """
-    near, covariances = tangent(respond, best.sigma), [best.covariance]
+    near, covariances = tangent(respond, best.sigma), []
     predicted = np.full(data.volts.shape, np.nan)
     for by_pair, blocks in ((True, found.pair_blocks()), (False, found.shaft_blocks())):
         refits = []
@@ -57,8 +58,11 @@ def resampled(
             few = stats.t.ppf(LEVEL, count - 1) / stats.norm.ppf(LEVEL)
             scatter = np.atleast_2d(np.cov(refits, rowvar=False, bias=True))
             covariances.append(few**2 * (count - 1) * scatter)
-    largest = np.max([np.diag(each) for each in covariances], axis=0)
-    return correlation(np.sum(covariances, axis=0)) * np.sqrt(np.outer(largest, largest)), predicted
+    covariance = np.mean(covariances or [best.covariance], axis=0)
+    lacking = np.maximum(np.diag(best.covariance) - np.diag(covariance), 0)
+    return covariance + correlation(best.covariance) * np.sqrt(
+        np.outer(lacking, lacking)
+    ), predicted
 
 
 def shared(names: list[str], fixed: Mapping[str, float]) -> np.ndarray:

@@ -1,7 +1,16 @@
 import numpy as np
 import pytest
 
-from seeglab import InputError, SeeglabWarning, _data, _geometry, fit_conductivity, head_model
+from seeglab import (
+    InputError,
+    SeeglabWarning,
+    _data,
+    _geometry,
+    fit_conductivity,
+    head_model,
+    rank_pairs,
+)
+from seeglab.inverse._views import landscape, overlay
 
 TRUTH = {"csf": 1.3, "grey": 0.33, "white": 0.2}
 
@@ -24,7 +33,7 @@ def head():
         for n in (1, 5)
     )
     volts = head_model(tissues, contacts, spacing=1.5).potentials(stimulations, TRUTH)
-    return head_model(tissues, contacts), volts
+    return head_model(tissues, contacts).prepare(stimulations), volts
 
 
 def test_ratios_survive_gain_reference_sign_and_a_bad_contact(head):
@@ -58,7 +67,8 @@ def test_shuffled_contacts_give_no_confident_answer(head):
         contact=np.random.default_rng(0).permutation(volts["contact"].values.tolist())
     )
     with pytest.warns(SeeglabWarning) as said:
-        fit_conductivity(model, shuffled)
+        fit = fit_conductivity(model, shuffled)
+    assert np.isinf(fit["upper"].sel(tissue=["csf", "white"])).all()
     assert any("fits poorly" in str(warning.message) for warning in said)
 
 
@@ -79,3 +89,95 @@ def test_gains_follow_the_sampling_rate_and_a_doubtful_scale_has_its_own(head):
         scale_error=("stimulation", [0, 0, 0, 0.2, 0, 0, 0, 0]),
     )
     np.testing.assert_allclose(fit_conductivity(model, measured)["gain"], gains, rtol=0.05)
+
+
+@pytest.fixture(scope="module")
+def fit(head):
+    return fit_conductivity(*head)
+
+
+def test_intervals_hold_the_truth_and_left_out_stimulations_beat_the_literature(fit):
+    truth = np.array(list(TRUTH.values()))
+    assert ((fit["lower"] <= truth) & (truth <= fit["upper"])).all()
+    assert fit["verdict"].values.tolist() == ["determined", "fixed", "determined"]
+    assert fit["rdm_left_out"].mean() < fit["rdm_literature"].mean() / 2
+    assert fit.attrs["fixed"] == {"grey": 0.33}
+    np.testing.assert_allclose(fit["path"][[0, -1]], [[1.79, 0.33, 0.14], fit["conductivity"]])
+    assert abs(fit["correlation"].sel(tissue="csf", other="white")) < 1
+
+
+def test_a_known_gain_gives_absolute_values(head):
+    model, volts = head
+    fit = fit_conductivity(model, 0.4 * volts / 1.5, gain=0.4)
+    np.testing.assert_allclose(fit["conductivity"], 1.5 * np.array([*TRUTH.values()]), rtol=0.08)
+    assert not fit["fixed"].any()
+    assert fit.attrs["fixed"] == {}
+
+
+def test_one_tissue_is_fitted_to_each_stimulation(head):
+    fit = fit_conductivity(*head, {"grey": 0.33, "csf": 1.3}, tissues="white", jointly=False)
+    white = fit["conductivity"].sel(tissue="white")
+    assert white.dims == ("stimulation",)
+    assert white.std() > 0
+    np.testing.assert_allclose(white, TRUTH["white"], rtol=0.15)
+
+
+def test_a_mislabelled_stimulation_is_named_and_counts_as_if_excluded(head):
+    model, volts = head
+    wrong = volts.copy()
+    wrong[0] = volts.values[5]
+    with pytest.warns(SeeglabWarning, match="Stimulations 1 disagree"):
+        fit = fit_conductivity(model, wrong)
+    assert np.flatnonzero(fit["outlier_stimulation"]).tolist() == [0]
+    without = fit_conductivity(model, wrong, exclude=[1, "d03"])
+    assert 1 not in without["stimulation"]
+    assert "D3" not in without["contact"]
+    np.testing.assert_allclose(fit["conductivity"], without["conductivity"], rtol=0.02)
+
+
+def test_a_fit_on_a_bound_limits_no_tissue(head):
+    model, volts = head
+    with pytest.warns(SeeglabWarning) as said:
+        fit = fit_conductivity(model, volts, gain=30)
+    assert any("on a bound" in str(warning.message) for warning in said)
+    assert "on a bound" in fit["verdict"]
+    assert np.isinf(fit["upper"]).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tissues": ["whte"]}, "Did you mean 'white'"),
+        ({"tissues": []}, "Nothing to fit"),
+        ({"gain": 0}, "above zero"),
+        ({"gain": 1, "method": "powell"}, "blind to scale"),
+        ({"exclude": [99, "Z1"]}, "Cannot exclude 99, 'Z1'"),
+        ({"exclude": range(1, 9)}, "Too little data"),
+        ({"jointly": "no"}, "True or False"),
+    ],
+)
+def test_bad_options_are_refused(head, options, message):
+    with pytest.raises(InputError, match=message):
+        fit_conductivity(*head, **options)
+
+
+def test_the_overlay_and_the_landscape_are_best_at_the_truth(head, fit):
+    model, volts = head
+    measured = 0.01 - 0.4 * volts
+    good, poor = (overlay(model, measured, sigma) for sigma in (TRUTH, {"white": 0.07}))
+    assert good["rdm"].mean() < poor["rdm"].mean() / 3
+    assert abs(good["modelled"] - measured).median() < 0.03 * abs(0.4 * volts).median()
+    misfit = landscape(model, volts, fit, ["csf", "white"])
+    lowest = misfit.isel(misfit.argmin(...))
+    np.testing.assert_allclose([lowest["csf"], lowest["white"]], [1.3, 0.2], rtol=0.15)
+
+
+def test_pairs_near_the_csf_tell_most_about_it(head):
+    model, volts = head
+    deep = fit_conductivity(model, volts[::2])
+    ranked = rank_pairs(model, deep)
+    assert ranked.sizes["pair"] == 16
+    assert "A1-A2" not in ranked["pair"]
+    csf, outer = ranked["narrowing"].sel(tissue="csf"), ranked["anode"].str[1].astype(int) >= 4
+    assert csf[outer].mean() > csf[~outer].max()
+    assert ((ranked["narrowing"] >= 0) & (ranked["narrowing"] < 1)).all()
