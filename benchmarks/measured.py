@@ -133,6 +133,7 @@ def cost(
         trials = np.geomspace(start, best, TIMED_SOLVES)
         slow = count * np.median([timed(rdm, sigma)[2] for sigma in trials])
     fit = timed(seeglab.fit_conductivity, model, measured)[2]
+    direct = seconds["build"] + timed(seeglab.fit_conductivity, plain, measured)[2]
     ours, theirs = seconds["build"] + seconds["prepare"] + fit, seconds["build"] + slow
     rows = [
         ("Build the model", f"{seconds['build']:.1f} s"),
@@ -144,6 +145,8 @@ def cost(
         (f"Build and Powell on full solves ({'run' if whole else 'estimated'})", f"{theirs:.0f} s"),
         ("Build, prepare and Gauss-Newton", f"{ours:.1f} s"),
         ("Ratio (target: 20)", f"{theirs / ours:.1f}"),
+        ("Build and Gauss-Newton, unprepared", f"{direct:.1f} s"),
+        ("Its ratio", f"{theirs / direct:.1f}"),
     ]
     table(["CPU time", "Measured"], rows)
 
