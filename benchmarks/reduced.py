@@ -11,7 +11,7 @@ from _common import SHARED, table, timed
 
 import seeglab
 from seeglab._tissues import PUBLISHED
-from seeglab.forward._basis import _corners
+from seeglab.forward._basis import CORNERS, _corners
 
 TRUTH = SHARED / "data/planted/truth"
 
@@ -22,7 +22,7 @@ def rdm(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return 100 * np.sqrt(np.nansum((a - b) ** 2, axis=1))
 
 
-def main(corners: int = 16, points: int = 8) -> None:
+def main(corners: int = 19, points: int = 8) -> None:
     tissues = seeglab.read_volume(TRUTH / "tissues.nii.gz")
     contacts = seeglab.read_electrodes(TRUTH / "electrodes.tsv")
     stimulations = seeglab.read_stimulations(TRUTH / "events.tsv")
@@ -43,7 +43,7 @@ def main(corners: int = 16, points: int = 8) -> None:
         ],
     )
     ranges, random = np.array([PUBLISHED[name] for name in model.tissues]), np.random.default_rng(0)
-    seen = _corners(ranges).tolist()
+    seen = _corners(ranges)[: CORNERS[1]].tolist()
     unseen = [corner for corner in itertools.product(*ranges) if list(corner) not in seen]
     cases = {
         "corners not in the basis": random.permutation(unseen)[:corners],

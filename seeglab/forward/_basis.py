@@ -13,7 +13,7 @@ from seeglab.forward._kernels import WIDTH, add_product, block, packed
 from seeglab.forward._multigrid import Multigrid
 
 LOOSE = 0.1  # relative, in the energy norm; a correction need only point the right way
-CORNERS = (8, 16)  # fewest and most; each costs a multigrid hierarchy
+CORNERS = (8, 13)  # fewest and most; each costs a multigrid hierarchy, a sixth of a head model
 HALVED = 5  # tissues; from here on every other corner will do, as in a half factorial design
 MOST_VECTORS = 640  # from corners, if the fewest allow; a solve of this size takes some ms
 DEPENDENT = 1e-4  # of a vector's energy; what is new in it must stand clear of float32's rounding
@@ -82,7 +82,9 @@ class Basis:
 class _Projection:
     """A growing set of fields, and each tissue's stiffness between them."""
 
-    def __init__(self, stiffness: list[sparse.csr_array], contacts: sparse.csr_array, room: int):
+    def __init__(
+        self, stiffness: list[sparse.csr_array], contacts: sparse.csr_array, room: int
+    ) -> None:
         self._parts, self._contacts, self.size = [packed(part) for part in stiffness], contacts, 0
         self._vectors = np.empty((room, contacts.shape[1]), np.float32)
         self._stiffness = np.zeros((len(stiffness), room, room))

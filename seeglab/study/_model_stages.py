@@ -14,11 +14,11 @@ from seeglab.study import _inputs
 from seeglab.study._graph import Impossible, Results, Skipped, Stage
 
 HEAD = ("tissues", "contacts")
-UNIT_CURRENT = 1e-3  # A
+TOO_LITTLE = "Too little data"  # how a fit's refusal starts when the settings are not at fault
 
 
 def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[Stage | Impossible]:
-    """`model`, `fit` and `prediction`. They share one head model, built only if one is redone."""
+    """From `model` to `prediction`. They share one head model, built only if one is redone."""
     built: list[Any] = []
     fitting = settings["fit_conductivity"]
     fixed = fitting.get("fixed")
@@ -36,21 +36,42 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
                 f"There is no literature conductivity for {listed(unknown)}. Give it in S/m, like "
                 f"`settings: {{fit_conductivity: {{fixed: {{{unknown[0]}: 1.0}}}}}}`."
             )
-        return built[0]
+        return with_basis(built[0], results.get("basis"))
+
+    def model_to_fit(results: Results) -> Any:
+        from seeglab.inverse._conductivity import FITTED
+
+        if all(map(_names.is_placeholder, results["contacts"]["contact"].values)):
+            raise Skipped("no shaft is named, so no recording can be matched to it; give a `plan`")
+        head = model(results)
+        if len(set(FITTED) & set(head.tissues)) < 2:
+            raise Skipped(f"the model has {listed(head.tissues)}; it needs two of {listed(FITTED)}")
+        return head
+
+    def prepare(results: Results) -> xr.Dataset:
+        head = model_to_fit(results)
+        try:
+            head.prepare(results["pairs"], extra)
+        except InputError as error:  # the fit says what that means for the run
+            raise Skipped(str(error)) from None
+        if head._basis is None:
+            raise Skipped(f"the method {head.method!r} has no reduced basis")
+        return head._basis.to_dataset()
 
     def fit(results: Results) -> xr.Dataset:
         from seeglab.inverse._conductivity import FITTED, GREY_FIXED
 
-        if all(map(_names.is_placeholder, results["contacts"]["contact"].values)):
-            raise Skipped("no shaft is named, so no recording can be matched to it; give a `plan`")
-        head, keywords = model(results), fitting
-        if len(set(FITTED) & set(head.tissues)) < 2:
-            raise Skipped(f"the model has {listed(head.tissues)}; it needs two of {listed(FITTED)}")
+        head, keywords = model_to_fit(results), fitting
         if extra:
             # Stating a lesion's value neither frees grey matter nor puts the lesion in a sphere.
             used = {n: value for n, value in fixed.items() if n in head.tissues or n not in extra}
             keywords = fitting | {"fixed": used if fixed.keys() & FITTED else GREY_FIXED | used}
-        return seeglab.fit_conductivity(head, results["propagation"], **keywords)
+        try:
+            return seeglab.fit_conductivity(head, results["propagation"], **keywords)
+        except InputError as error:
+            if str(error).startswith(TOO_LITTLE):
+                raise Skipped(str(error)) from None
+            raise
 
     def predict(results: Results) -> xr.DataArray:
         conductivity = results["fit"] if "fit" in results else extra  # noqa: SIM401
@@ -60,7 +81,9 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
     head = {"head_model": settings["head_model"]} | ({"conductivity": extra} if extra else {})
     yield Stage(
         "model",
-        lambda results: _neighbour_potentials(model(results), extra),
+        lambda results: _neighbour_potentials(model(results), extra).assign_attrs(
+            head_model=settings["head_model"]
+        ),
         lambda volts: (
             f"{volts.attrs['method']} of {', '.join(volts.attrs['tissues'])} "
             f"at {volts.sizes['contact']} contacts"
@@ -68,8 +91,28 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
         parameters=head,
         needs=HEAD,
     )
-    parameters = head | {"fit_conductivity": fitting}
-    yield Stage("fit", fit, _fitted, parameters=parameters, needs=["propagation", *HEAD, "model"])
+    # A stage of its own, so that a change to the signals alone leaves the basis standing.
+    yield Stage(
+        "pairs",
+        lambda results: _pairs(results["propagation"]),
+        lambda pairs: f"{pairs.sizes['stimulation']} stimulated",
+        needs=["propagation"],
+    )
+    yield Stage(
+        "basis",
+        prepare,
+        lambda basis: f"{basis.sizes['vector']} fields for {basis.sizes['pair']} pairs",
+        parameters=head,
+        needs=["pairs", *HEAD, "model"],
+    )
+    yield Stage(
+        "fit",
+        fit,
+        _fitted,
+        parameters=head | {"fit_conductivity": fitting},
+        needs=["propagation", *HEAD, "model"],
+        uses=["basis"],
+    )
     if patient.events is None:
         yield Impossible("prediction", "the catalog gives no `events` to predict")
         return
@@ -83,28 +126,45 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
         files=_inputs.files(patient.events),
         parameters=head | {"sources": _inputs.options(patient.events)},
         needs=[*HEAD, "model"],
-        uses=["fit"],
+        uses=["basis", "fit"],
     )
+
+
+def with_basis(model: Any, stored: xr.Dataset | None) -> Any:
+    """The model, prepared by what the `basis` stage stored for it, if anything."""
+    from seeglab.forward._basis import Basis
+
+    if stored is not None:
+        model._basis = Basis.from_dataset(stored)
+    return model
 
 
 def _neighbour_potentials(model: Any, extra: dict[str, float]) -> xr.DataArray:
     """The potentials of 1 mA between each contact and the next, at literature conductivities."""
-    names = model.contacts["contact"].values.tolist()
-    pairs = [
-        {"anode": name, "cathode": _names.join(shaft, number + 1), "current": UNIT_CURRENT}
-        for name, (shaft, number) in zip(names, map(_names.split, names), strict=True)
-        if number is not None and _names.join(shaft, number + 1) in names
-    ]
-    pairs = pairs or [{"anode": names[0], "cathode": names[-1], "current": UNIT_CURRENT}]
-    volts = model.potentials(make_stimulations(pairs), extra)
-    return volts.assign_attrs(tissues=list(model.tissues))
+    from seeglab.forward._base import ASSUMED_CURRENT
+    from seeglab.forward._candidates import neighbours
+
+    try:
+        pairs = neighbours(model.contacts)
+    except InputError:
+        names = model.contacts["contact"].values.tolist()
+        ends = {"anode": names[0], "cathode": names[-1], "current": ASSUMED_CURRENT}
+        pairs = make_stimulations([ends])
+    return model.potentials(pairs, extra).assign_attrs(tissues=list(model.tissues))
+
+
+def _pairs(measured: xr.Dataset) -> xr.Dataset:
+    """Each stimulated pair once, whichever way round it was driven."""
+    ends = zip(
+        *(measured[end].values.ravel().tolist() for end in ("anode", "cathode")), strict=True
+    )
+    pairs = sorted({tuple(sorted(pair)) for pair in ends})
+    return make_stimulations({"anode": anode, "cathode": cathode} for anode, cathode in pairs)
 
 
 def _fitted(fit: xr.Dataset) -> str:
     values = [
-        f"{tissue} {value:.3g}" + (" (fixed)" if fixed else "")
-        for tissue, value, fixed in zip(
-            fit["tissue"].values, fit["conductivity"].values, fit["fixed"].values, strict=True
-        )
+        f"{tissue} {value:.3g}" + (" (fixed)" if fit["fixed"].sel(tissue=tissue) else "")
+        for tissue, value in _tissues._as_mapping(fit).items()
     ]
     return f"{', '.join(values)} S/m; median RDM {float(fit['rdm'].median()):.1%}"

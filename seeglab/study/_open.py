@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -18,9 +18,14 @@ from seeglab.io._files import PathLike
 from seeglab.io._store import Store
 from seeglab.study import _inputs
 from seeglab.study._contact_stages import labels_volume
+from seeglab.study._graph import collected_warnings
 from seeglab.study._join import join_patients, join_recordings
+from seeglab.study._model_stages import with_basis
 from seeglab.study._settings import patient_settings
 from seeglab.study._signal_stages import SEPARATION, with_brain
+
+if TYPE_CHECKING:
+    from seeglab.forward._base import HeadModel
 
 CATALOG_VARIABLE = "SEEGLAB_CATALOG"
 
@@ -30,6 +35,7 @@ _STAGES = {
     "ct_to_mri": "registration",
     "contacts": "contacts",
     "tissues": "tissues",
+    "model": "model",
     "fit": "fit",
     "predicted": "prediction",
 }
@@ -127,6 +133,17 @@ class PatientResults:
     @cached_property
     def tissues(self) -> xr.DataArray | None:
         return self._read(_STAGES["tissues"])
+
+    @cached_property
+    def model(self) -> "HeadModel | None":
+        """The head model that the run used, built anew and prepared for the `measured` pairs."""
+        stored = self._read(_STAGES["model"])
+        if stored is None:
+            return None
+        keywords = stored.attrs.get("head_model", self.settings["head_model"])
+        with collected_warnings():  # the run has given them
+            model = seeglab.head_model(self._read("tissues"), self._read("contacts"), **keywords)
+        return with_basis(model, self._read("basis"))
 
     @cached_property
     def fit(self) -> xr.Dataset | None:
