@@ -46,7 +46,7 @@ def _quick(monkeypatch, small):
 def test_the_ordinary_readers_read_the_files_back(tmp_path, small):
     folder = _demo.write_demo(tmp_path)
     assert list(tmp_path.iterdir()) == [folder] == [tmp_path / "demo"]
-    assert len([path for path in folder.rglob("*") if path.is_file()]) == 7
+    assert len([path for path in folder.rglob("*") if path.is_file()]) == 8
     ct = read_volume(folder / "ct.nii.gz")
     np.testing.assert_array_equal(ct, small.ct)
     assert ct.attrs["frame"] == small.ct_to_mri.source

@@ -188,15 +188,16 @@ def test_a_click_and_a_slider_move_one_crosshair_in_three_planes(page, small_cat
         page.locator(".lm-Menu").get_by_text("Run All Cells", exact=True).click()
         planes = page.locator(".seeglab-planes")
         canvases, tissue = planes.locator("canvas"), planes.locator("output")
-        until(lambda: tissue.count() and tissue.text_content() == "white", "the slices")
-        before = canvases.evaluate_all(PICTURES)
-        assert len(before) == 3
+        # It opens 25 mm to the right: in the phantom white ends at 22 mm, and the head at 45.
+        until(lambda: tissue.count() and tissue.text_content() == "grey", "the slices")
+        page.locator(".seeglab-page").evaluate("page => page.scrollIntoView()")
+        before = until(lambda: len(seen := canvases.evaluate_all(PICTURES)) == 3 and seen, "three")
         canvases.first.click(position={"x": 6, "y": 30})  # left and in front, outside the head
         until(lambda: tissue.text_content() == "air", "the crosshair to leave the head")
         assert not {*before} & {*canvases.evaluate_all(PICTURES)}
-        assert float(planes.get_by_label("Sagittal slice").input_value()) < -60
-        assert float(planes.get_by_label("Coronal slice").input_value()) > 60
+        assert float(planes.get_by_label("Sagittal slice").input_value()) < -45
+        assert float(planes.get_by_label("Coronal slice").input_value()) > 45
         for name in ("Sagittal slice", "Coronal slice"):
-            planes.get_by_label(name).evaluate("one => ((one.value = 20), one.oninput())")
+            planes.get_by_label(name).evaluate("one => ((one.value = 5), one.oninput())")
         until(lambda: tissue.text_content() == "white", "the crosshair to come back")
         assert page.get_by_text("Jupyter news").count() == 0
