@@ -7,8 +7,8 @@ import xarray as xr
 
 import seeglab
 from seeglab._errors import warn
-from seeglab._geometry import Transform, voxel_size
-from seeglab._tissues import AIR
+from seeglab._geometry import Transform
+from seeglab.imaging._volumetry import tissue_volumes
 from seeglab.io._catalog import Keywords, Patient
 from seeglab.io._corrections import Corrections
 from seeglab.io._label_names import label_table, read_label_names
@@ -91,7 +91,4 @@ def _tissues(patient: Patient, keywords: Keywords) -> Stage | Impossible:
 
 
 def _volumes(tissues: xr.DataArray) -> str:
-    millilitres = np.bincount(tissues.values.ravel()) * np.prod(voxel_size(tissues)) / 1000
-    names = tissues.attrs["labels"]
-    found = [f"{names[n]} {ml:.0f}" for n, ml in enumerate(millilitres) if ml and n != AIR]
-    return ", ".join(found) + " mL"
+    return ", ".join(f"{name} {ml:.0f}" for name, ml in tissue_volumes(tissues).items()) + " mL"
