@@ -20,8 +20,8 @@ LONGEST_STEP = 0.5  # in log conductivity
 SETTLED = 3e-4  # in log conductivity
 MOST_STEPS = 100
 # How far a stimulation's scale is drawn to its group's gain. A pair in the wrong place or tissue
-# scales all its potentials alike, so the scale is a random effect. `benchmarks/conductivity.py
-# pooling` finds the scatter flat from 0.4 to 1, and least for CSF here.
+# scales all its potentials alike, so the scale is a random effect. With simulated misplacement,
+# CSF's scatter changed little from 0.4 to 1 and was least here; white matter's was least at 1.
 POOLING = 0.6
 RIDGE = 1e-9  # only keeps a tissue that the data cannot see from making a matrix singular
 
