@@ -50,7 +50,7 @@ def rank_pairs(model: HeadModel, fit: xr.Dataset) -> xr.Dataset:
 
     # No stimulation lessens the errors that all shafts share.
     floor = np.diag(_uncertainty.shared(names, {} if absolute else fit.attrs.get("fixed", {})))
-    reach = np.log(fit["upper"] / fit["conductivity"]).sel(tissue=names).values
+    reach = np.log((fit["upper"] / fit["conductivity"]).sel(tissue=names).values)
     reducible = np.clip(1 - (_uncertainty.half_width(floor) / reach) ** 2, 0, 1)
     narrowing = 1 - np.sqrt(1 - reducible * (1 - variance(known + added) / variance(known)))
 
