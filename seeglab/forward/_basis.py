@@ -46,7 +46,8 @@ class Basis:
     @classmethod
     def from_dataset(cls, stored: xr.Dataset) -> "Basis":
         """The reverse of `to_dataset`."""
-        return cls(**{name: stored[name].values[()] for name in _DIMS})
+        stiffness, readout, pairs, ranges, error = (stored[name].values for name in _DIMS)
+        return cls(stiffness, readout, pairs, ranges, float(error))
 
     def drives(self, pairs: np.ndarray) -> np.ndarray:
         """Whether each pair was prepared, either way round."""
