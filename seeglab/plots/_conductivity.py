@@ -34,14 +34,15 @@ def conductivities(fit: xr.Dataset, *, planted: Mapping[str, float] | None = Non
     least, most = np.log10([PUBLISHED.get(tissue, (np.nan, np.nan)) for tissue in tissues]).T
     ranges = hv.Curve(_strokes(least, most, rows - OFFSET), label="Published")
     parts, shown = [_style.lines(ranges, 6, color=BAND)], [value.ravel(), least, most]
-    if not several and np.isfinite(lower[~fixed]).any():
-        bars = hv.Curve(_strokes(lower, upper, rows), label="95 % interval")
-        parts.append(_style.lines(bars, 2, color=_style.INK))
-        shown += [lower, upper]
     columns = [np.broadcast_to(c, value.shape).ravel() for c in (value, rows, 10**value, colours)]
     fitted = hv.Scatter(tuple(columns), "x", ["y", "sigma", "colour"], label="Fit")
     hover = [("S/m", "@sigma{0.000}")]
     parts.append(_style.dots(fitted, 6 if several else 9, hover, color="colour"))
+    if not several and np.isfinite(lower[~fixed]).any():
+        # Over the dots, which are wider than a narrow interval.
+        bars = hv.Curve(_strokes(lower, upper, rows), label="95 % interval")
+        parts.append(_style.lines(bars, 2, color=_style.INK))
+        shown += [lower, upper]
     references = [
         ("Literature", LITERATURE, -OFFSET, _style.MUTED, "^"),
         ("Planted", planted, OFFSET, _style.PLANTED, "d"),

@@ -14,6 +14,7 @@ from seeglab.plots import _style
 from seeglab.plots._select import along_shafts, on_contacts, one_stimulation
 
 GAP = 2  # empty places between two shafts
+MAGNIFIED = 10  # times; a miss of a few per cent is smaller than a dot
 
 
 def potentials(
@@ -22,12 +23,12 @@ def potentials(
     stimulation: int,
     labels: tuple[str, str] = ("Measured", "Modelled"),
     *,
-    steady: bool = False,
+    live: bool = False,
 ) -> Any:
     """One stimulation's potentials along each shaft: dots measured, lines modelled.
 
     Both are `(stimulation, contact)` in V, and either may be None. `labels` names the two.
-    With `steady` the measurements alone set the axis, so it stays put while the model moves.
+    `live` is for a model that moves: the axis stays put, and the residual is drawn magnified.
     """
     seen, model = (
         v if v is None else one_stimulation(v, stimulation) for v in (measured, modelled)
@@ -37,7 +38,7 @@ def potentials(
         raise InputError("Give measured potentials, modelled ones, or both.")
     names = along_shafts(first["contact"].values.tolist())
     seen_volts, model_volts = on_contacts(seen, names), on_contacts(model, names)
-    scale = _style.SignedLog(seen_volts if steady else np.concatenate([seen_volts, model_volts]))
+    scale = _style.SignedLog(seen_volts if live else np.concatenate([seen_volts, model_volts]))
     places: list[int] = []
     ticks = []
     for shaft, members in itertools.groupby(names, key=lambda name: _names.split(name)[0]):
@@ -46,6 +47,11 @@ def potentials(
         ticks.append((start + (count - 1) / 2, _style.plain(shaft)))
     span = (-GAP, places[-1] + GAP)
     parts = [_style.lines(hv.Path([[(span[0], 0), (span[1], 0)]]), 1, color=_style.FAINT)]
+    if live:
+        missed = np.full(places[-1] + 1, np.nan)
+        missed[places] = scale(MAGNIFIED * (seen_volts - model_volts))
+        curve = hv.Curve((np.arange(len(missed)), missed), label=f"Residual × {MAGNIFIED}")
+        parts.append(_style.lines(curve, 1.5, color=_style.MUTED, alpha=0.6))
     if model is not None:
         # The places between shafts stay NaN, which lifts the pen.
         line = np.full(places[-1] + 1, np.nan)
@@ -60,7 +66,7 @@ def potentials(
             label=labels[0],
         )
         hover = [("Contact", "@contact"), (labels[0], "@mV{0.000} mV")]
-        parts.append(_style.dots(points, 5, hover, color="colour"))
+        parts.append(_style.dots(points, 4 if live else 5, hover, color="colour"))
     return _style.framed(
         parts,
         aspect=3,

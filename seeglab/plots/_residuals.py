@@ -70,4 +70,5 @@ def by_stimulation(fit: xr.Dataset) -> Any:
 
 def _framed(parts: list[Any], percent: np.ndarray, **options: Any) -> Any:
     top = 1.12 * percent[np.isfinite(percent)].max(initial=0.1)
-    return _style.framed(parts, aspect=1.5, ylim=(0, top), **{"ylabel": "Residual (%)"} | options)
+    options.setdefault("ylabel", "Residual (%)")
+    return _style.framed(parts, aspect=1.5, ylim=(0, top), **options)

@@ -63,7 +63,7 @@ def _conductivity(patient: PatientResults) -> Iterator[Section]:
     planted = _inputs.planted(patient._inputs)
     header, rows = words.fit_table(fit, planted)
     fixed = words.what_is_fixed(fit)
-    note = f"{fixed}. This sets the scale of every other value. {words.how_it_predicts(fit)}"
+    note = f"{fixed}. The fitted values hold only at this scale. {words.how_it_predicts(fit)}"
     pictures = [
         ("conductivity", "Fitted conductivities", conductivities(fit, planted=planted)),
         (

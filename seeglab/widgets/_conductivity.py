@@ -51,7 +51,7 @@ class ConductivityPage(PatientPage):
         self.status, self.score, self.ranking = Text("caption"), Text("caption"), Table()
         self.results, self.advice = FitPanels(), Text("caption")
         self.follow(self._draw_landscape, self.results.plane)
-        self.shafts = Panel("potentials", "Measured and modelled", [self.plot], [self.stimulation])
+        self.shafts = Panel("potentials", "Potentials", [self.plot], [self.stimulation])
         self.tissues = Panel(
             "tissue-sliders",
             "Tissues (S/m)",
@@ -79,7 +79,7 @@ class ConductivityPage(PatientPage):
     def open_patient(self) -> None:
         fit, self.measured = needed(self.patient, "fit"), needed(self.patient, "measured")
         with self.progress.doing("Opening the head model"), collected_warnings():
-            self.model = self.patient.model
+            self.model = needed(self.patient, "model")
         ends = (self.measured[name].values.tolist() for name in ("stimulation", "anode", "cathode"))
         self._numbers = {f"{n} {a}–{c}": n for n, a, c in zip(*ends, strict=True)}
         self._left_out = [n for n in self._numbers.values() if not holds(fit, n)]
@@ -124,13 +124,14 @@ class ConductivityPage(PatientPage):
             seen = overlay(self.model, self.measured, self.sliders.values)
             if not holds(seen, number):
                 raise Missing("This stimulation has too few usable contacts in the head model.")
-            self.plot.draw(potentials(seen["measured"], seen["modelled"], number, steady=True))
+            self.plot.draw(potentials(seen["measured"], seen["modelled"], number, live=True))
             self.shafts.caption.say("" if holds(self.fit, number) else "Not in the fit.")
             rdm = seen["rdm"].reindex(stimulation=self.fit["stimulation"].values)
             score = (
-                f"RDM {_percent(float(seen['rdm'].loc[number]))} here; median "
-                f"{_percent(float(rdm.median()))}, and {_percent(float(self.fit['rdm'].median()))} "
-                f"as fitted. {words.what_is_fixed(self.fit)}."
+                f"RDM {_percent(float(seen['rdm'].loc[number]))} for this stimulation; median "
+                f"{_percent(float(rdm.median()))} over all, against "
+                f"{_percent(float(self.fit['rdm'].median()))} at the fit. "
+                f"{words.what_is_fixed(self.fit)}."
             )
         self.score.say(score)
 
