@@ -1,6 +1,6 @@
-"""Accuracy and speed of the head model, and the conductivities it fits on true labels.
+"""Accuracy and speed of the finite elements.
 
-Name parts to run only those: accuracy, dipoles, convergence, fit, speed, peer, scaling. `peer`
+Name parts to run only those: accuracy, dipoles, convergence, speed, peer, scaling. `peer`
 includes `speed`; with `--peer-sources N` it solves N contacts and scales its time to them all.
 """
 
@@ -103,26 +103,6 @@ def convergence() -> Iterator[list[Any]]:
         before = error
 
 
-def fit() -> Iterator[list[Any]]:
-    for head in ("five-shells", "planted"):
-        tissues, contacts, exact, sigma = load(head)
-        found, _, cpu = timed(
-            seeglab.fit_conductivity, seeglab.head_model(tissues, contacts), exact
-        )
-        for tissue in ("csf", "white"):
-            row = found.sel(tissue=tissue)
-            value, lower, upper = (float(row[name]) for name in ("conductivity", "lower", "upper"))
-            estimate = f"{value:.3f} ({lower:.3f} to {upper:.3f})"
-            yield [
-                head,
-                tissue,
-                sigma[tissue],
-                estimate,
-                f"{value / sigma[tissue] - 1:+.1%}",
-                f"{cpu:.0f}",
-            ]
-
-
 def _steps() -> dict[str, list[float]]:
     tissues, contacts, exact, _ = load("five-shells")
     points = np.random.default_rng(0).uniform(-40, 40, (10_000, 3))
@@ -222,7 +202,6 @@ PARTS = {
     ],
     dipoles: ["dipole, three shells", "RDM", "MAG error"],
     convergence: ["spacing, mm", "unknowns", "error", "order"],
-    fit: ["head", "tissue", "true, S/m", "fitted (95 % interval)", "error", "CPU, s"],
     speed: ["step", "wall, s", "CPU, s"],
     peer: ["step", "wall, s", "CPU, s"],
     scaling: ["spacing, mm", "contacts", "fields", "unknowns", "wall, s", "CPU, s", "peak, GB"],
