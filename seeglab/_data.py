@@ -139,15 +139,23 @@ def rdm(a: xr.DataArray, b: xr.DataArray, contacts: xr.DataArray) -> xr.DataArra
     a, b = one_patient(a), one_patient(b)
     far = source_distance(a, contacts) > NEAR_SOURCE
     a, b, far = xr.align(a, b.reset_coords(drop=True), far, join="inner")
-    used = far & a.notnull() & b.notnull()
-    used &= used.sum("contact") > 2
+    along = [["contact"]] * 3
+    return (
+        xr.apply_ufunc(_rdm, a.compute(), b.compute(), far, input_core_dims=along)
+        .drop_attrs()
+        .rename("rdm")
+    )
 
-    def unit(pattern: xr.DataArray) -> xr.DataArray:
-        pattern = pattern.where(used).astype(float)
-        pattern = pattern - pattern.mean("contact")
-        norm = (pattern**2).sum("contact") ** 0.5
-        return pattern / norm.where(norm > 0)
+
+def _rdm(a: np.ndarray, b: np.ndarray, far: np.ndarray) -> np.ndarray:
+    used = far & ~np.isnan(a) & ~np.isnan(b)
+    count = used.sum(axis=-1, keepdims=True)
+
+    def unit(pattern: np.ndarray) -> np.ndarray:
+        pattern = np.where(used, pattern, 0).astype(float)
+        pattern -= used * pattern.sum(axis=-1, keepdims=True) / np.maximum(count, 1)
+        norm = np.linalg.norm(pattern, axis=-1, keepdims=True)
+        return pattern / np.where((norm > 0) & (count > 2), norm, np.nan)
 
     a, b = unit(a), unit(b)
-    sign = xr.where((a * b).sum("contact") < 0, -1, 1)
-    return (((a - sign * b) ** 2).sum("contact", min_count=1) ** 0.5).drop_attrs().rename("rdm")
+    return np.minimum(np.linalg.norm(a - b, axis=-1), np.linalg.norm(a + b, axis=-1))

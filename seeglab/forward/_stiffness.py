@@ -30,7 +30,7 @@ def stiffness_by_tissue(
     matrices = []
     for index, name in enumerate(lattice.body.names):
         shares = lattice.shares[..., index]
-        used, shaped = shares.any(axis=1), white is not None and name == "white"
+        used, shaped = np.asarray(shares.any(axis=1)), white is not None and name == "white"
         # Cells full of one isotropic tissue share the table's last matrix.
         odd = np.flatnonzero(used & (shaped | (shares.min(axis=1) < FULL)))
         kinds = np.where(used, len(odd), -1)
@@ -39,7 +39,7 @@ def stiffness_by_tissue(
         layered = used[mixed] & (kinds[mixed] < len(odd))
         turn = axes[layered]
         tensors[kinds[mixed[layered]]] = turn * gains[layered, index, None] @ turn.swapaxes(1, 2)
-        if shaped:
+        if shaped and white is not None:
             tensors[:-1] = white @ tensors[:-1] @ white
         weights = np.vstack([shares[odd], np.ones(8)])[..., None] * tensors.reshape(-1, 1, 9)
         table = weights.reshape(-1, 72) @ octants.reshape(72, 64)

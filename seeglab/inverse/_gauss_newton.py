@@ -124,7 +124,7 @@ def _typical_score(now: Match, ignored: np.ndarray, axis: int) -> np.ndarray:
 
 def laid_over(found: Measurements, volts: np.ndarray, data: Observations, now: Match) -> Match:
     """The fit's match, with a reference and gain of its own for each stimulation it left out."""
-    out = ~data.weight.any(axis=1)
+    out = ~np.asarray(data.weight.any(axis=1))
     whole = replace(
         data,
         weight=np.where(out[:, None], found.observations.weight, data.weight),

@@ -153,9 +153,9 @@ def _without(table: xr.Dataset, items: list[int | str]) -> xr.Dataset:
     numbers, channels = (table[dim].values.tolist() for dim in ("stimulation", "contact"))
     parts = {name: set(map(_names.canonical, [name, *name.split("-")])) for name in channels}
     known = set().union(*parts.values())
-    spelt = {item: _names.canonical(item) for item in items if isinstance(item, str)}
+    spelt: dict[object, str] = {x: _names.canonical(x) for x in items if isinstance(x, str)}
     named = _names.match(spelt.values(), known)
-    if unknown := [x for x in items if x not in numbers and spelt.get(x) not in named]:
+    if unknown := [x for x in items if x not in numbers and spelt.get(x, "") not in named]:
         raise InputError(
             f"Cannot exclude {listed(map(repr, unknown))}: expected numbers of stimulations "
             f"({listed(numbers)}) or names of contacts ({listed(channels)})."

@@ -54,7 +54,7 @@ def _localization(patient: Patient, keywords: Keywords) -> Stage | Impossible:
         return Impossible("localization", "the catalog gives neither `ct` nor `electrodes`")
 
     def localize(_: Results) -> xr.DataArray:
-        models = {"models": seeglab.read_electrode_models(table.path)} if table else {}
+        models: Keywords = {"models": seeglab.read_electrode_models(table.path)} if table else {}
         contacts = seeglab.localize(_inputs.volume(ct), **keywords | models)
         if not contacts.sizes["contact"]:
             raise Skipped(f"{ct.path.name} shows no electrode")

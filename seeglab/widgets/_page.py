@@ -2,9 +2,10 @@
 
 import html
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.resources import files
+from typing import Any
 
 import ipywidgets as widgets
 
@@ -98,6 +99,8 @@ def box(role: str, children: Sequence[widgets.Widget]) -> widgets.Box:
 class Page(widgets.VBox):
     """A bar with a title and controls, above a grid of panels."""
 
+    _at_work = False
+
     def __init__(
         self,
         title: str,
@@ -111,3 +114,19 @@ class Page(widgets.VBox):
         footer = Text("footer", "For research, not for diagnosis.")
         super().__init__([style, bar, *between, self.error, box("grid", panels), footer])
         self.add_class("seeglab-page")
+
+    def follow(self, action: Callable[[], None], *controls: widgets.Widget) -> None:
+        """Do `action` whenever a person changes one of `controls`."""
+        for control in controls:
+            control.observe(lambda _: self.act(action), "value")
+
+    def act(self, action: Callable[..., None], *arguments: Any) -> None:
+        """Answer a person's choice; the controls that the answer itself sets stay quiet."""
+        if self._at_work:
+            return
+        self._at_work = True
+        try:
+            with guard(self.error):
+                action(*arguments)
+        finally:
+            self._at_work = False

@@ -1,11 +1,11 @@
 """A page about one patient at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import ipywidgets as widgets
 
-from seeglab.widgets._page import Missing, Page, Panel, Text, guard, show
+from seeglab.widgets._page import Missing, Page, Panel, Text, show
 from seeglab.widgets._pickers import patient_picker
 
 
@@ -31,7 +31,7 @@ class PatientPage(Page):
         self.study, self.patients = study, patient_picker(study.patients)
         self.patient: Any = None
         self.warning, self.note, self._badge = Text("warning"), Text("note"), Text("badge")
-        self._parts, self._at_work = [*between, *panels], False
+        self._parts = [*between, *panels]
         controls = [self._badge, self.patients]
         super().__init__(title, controls, panels, [*between, self.warning, self.note])
         self.patients.observe(lambda _: self.choose_patient(), "value")
@@ -43,22 +43,6 @@ class PatientPage(Page):
     def choose_patient(self) -> None:
         """Show the picker's patient; if that fails, nothing of the last one stays up."""
         self.act(self._open)
-
-    def follow(self, action: Callable[[], None], *controls: widgets.Widget) -> None:
-        """Do `action` whenever a person changes one of `controls`."""
-        for control in controls:
-            control.observe(lambda _: self.act(action), "value")
-
-    def act(self, action: Callable[..., None], *arguments: Any) -> None:
-        """Answer a person's choice; the controls that the answer itself sets stay quiet."""
-        if self._at_work:
-            return
-        self._at_work = True
-        try:
-            with guard(self.error):
-                action(*arguments)
-        finally:
-            self._at_work = False
 
     def _open(self) -> None:
         for text in (self.warning, self.note, self._badge):

@@ -1,6 +1,5 @@
 """One page for trying separation methods on one stimulation at a time."""
 
-from collections.abc import Callable
 from typing import Any
 
 import ipywidgets as widgets
@@ -19,7 +18,7 @@ from seeglab.study._trial import Trial, marked_in_file, try_separation
 from seeglab.widgets import _separation_panels as panels
 from seeglab.widgets._controls import Progress, button, picker
 from seeglab.widgets._live import load_bokeh
-from seeglab.widgets._page import Page, Text, box, guard, show
+from seeglab.widgets._page import Page, Text, box, show
 from seeglab.widgets._panels import holds, stimulations
 from seeglab.widgets._pickers import StimulationPicker, patient_picker
 
@@ -46,19 +45,18 @@ class SeparationPage(Page):
         self._switches: dict[str, bool] = {}
         self._trials: dict[str, Trial] = {}
         self._failures: dict[str, str] = {}
-        self._at_work = False
         self.patients, self.stimulations = patient_picker(study.patients), StimulationPicker()
         self.method, self.montage = (
             picker("Method", list(METHODS)),
             picker("Montage", list(MONTAGES)),
         )
-        self.save = button("Save method and bad contacts", lambda: self._act(self._save))
+        self.save = button("Save method and bad contacts", lambda: self.act(self._save))
         self._badge, self.status, self.warning = Text("badge"), Text("caption"), Text("warning")
         self.note, self.progress = Text("note"), Progress()
         self.traces, self.spectra = panels.Traces(), panels.Spectra(list(METHODS))
-        self.components = panels.Components(lambda *click: self._act(self._switch, *click))
-        self.bad = panels.BadContacts(lambda *click: self._act(self._mark, *click))
-        self.comparison = panels.Comparison(lambda: self._act(self._try_every_method))
+        self.components = panels.Components(lambda *click: self.act(self._switch, *click))
+        self.bad = panels.BadContacts(lambda *click: self.act(self._mark, *click))
+        self.comparison = panels.Comparison(lambda: self.act(self._try_every_method))
         self.panels = [self.traces, self.components, self.spectra, self.comparison, self.bad]
         self._tools = box("bar", [self.method, self.montage, self.status, self.save])
         super().__init__(
@@ -67,31 +65,14 @@ class SeparationPage(Page):
             self.panels,
             [self._tools, self.progress, self.warning, self.note],
         )
-        self._follow(self._open_patient, self.patients)
-        self._follow(self._open_stimulation, self.stimulations.choice)
-        self._follow(self._draw_anew, self.method)
-        self._follow(self._draw_signals, self.montage)
-        self._follow(self._draw_traces, self.traces.shaft)
-        self._follow(
-            self._draw_spectra, self.spectra.contact, self.spectra.rival, self.spectra.part
-        )
-        self._follow(self._draw_marks, self.bad.shaft)
-        self._act(self._open_patient)
-
-    def _follow(self, action: Callable[[], None], *controls: widgets.Dropdown) -> None:
-        for control in controls:
-            control.observe(lambda _: self._act(action), "value")
-
-    def _act(self, action: Callable[..., None], *arguments: Any) -> None:
-        """Answer a person's choice; the controls that the answer itself sets stay quiet."""
-        if self._at_work:
-            return
-        self._at_work = True
-        try:
-            with guard(self.error):
-                action(*arguments)
-        finally:
-            self._at_work = False
+        self.follow(self._open_patient, self.patients)
+        self.follow(self._open_stimulation, self.stimulations.choice)
+        self.follow(self._draw_anew, self.method)
+        self.follow(self._draw_signals, self.montage)
+        self.follow(self._draw_traces, self.traces.shaft)
+        self.follow(self._draw_spectra, self.spectra.contact, self.spectra.rival, self.spectra.part)
+        self.follow(self._draw_marks, self.bad.shaft)
+        self.act(self._open_patient)
 
     def _open_patient(self) -> None:
         self._clear()
