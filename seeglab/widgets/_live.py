@@ -19,6 +19,13 @@ def load_bokeh() -> None:
         display(HTML(f"<script>{script}</script>"))
 
 
+class _View(BokehModel):
+    def close(self) -> None:
+        # A widget closes again when it is collected, and BokehModel raises the second time.
+        if self.comm is not None:
+            super().close()
+
+
 class LivePlot(widgets.Box):
     """Shows one plot after another, sending only what changed while their shape stays the same."""
 
@@ -41,7 +48,7 @@ class LivePlot(widgets.Box):
         renderer.webgl = False  # several times slower than the canvas where there is no GPU
         self._pipe: Any = hv.streams.Pipe(data=plot)
         self._plot = renderer.get_plot(hv.DynamicMap(lambda data: data, streams=[self._pipe]))
-        old, view = self.children, BokehModel(self._plot.state)
+        old, view = self.children, _View(self._plot.state)
         view.layout.width = "100%"
         self.children, self._shape = [view], shape
         for widget in old:

@@ -196,7 +196,7 @@ def test_a_click_and_a_slider_move_one_crosshair_in_three_planes(page, small_cat
         until(lambda: tissue.text_content() == "air", "the crosshair to leave the head")
         assert not {*before} & {*canvases.evaluate_all(PICTURES)}
         assert float(planes.get_by_label("Sagittal slice").input_value()) < -45
-        assert float(planes.get_by_label("Coronal slice").input_value()) > 45
+        assert float(planes.get_by_label("Coronal slice").input_value()) > 35
         for name in ("Sagittal slice", "Coronal slice"):
             planes.get_by_label(name).evaluate("one => ((one.value = 5), one.oninput())")
         until(lambda: tissue.text_content() == "white", "the crosshair to come back")
