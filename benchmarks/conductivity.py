@@ -1,14 +1,13 @@
 """Accuracy, coverage, robustness and speed of the conductivity fit. All potentials are simulated.
 
-Name parts to run only those: truth, raw, coverage, corrupted, allowance, pooling. `raw` needs
-`--results`, the planted patient's results folder after `seeglab run`.
+Name parts to run only those: truth, coverage, corrupted, allowance, pooling. The fit from raw files
+is in patient.py.
 """
 
 import argparse
 import warnings
 from collections.abc import Iterator
 from functools import cache
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -20,7 +19,6 @@ from forward import load
 import seeglab
 from seeglab.inverse import _misfit
 from seeglab.inverse._measurements import Measurements
-from seeglab.io._store import Store
 
 TISSUES = ["csf", "white"]
 RADII = {"white": 66.0, "grey": 78.0, "csf": 80.0, "skull": 86.0, "scalp": 92.0}  # mm
@@ -62,17 +60,6 @@ def truth(_: argparse.Namespace) -> Rows:
         yield _scored(head, seeglab.head_model(tissues, contacts).prepare(exact), exact, sigma)
 
 
-def raw(options: argparse.Namespace) -> Rows:
-    if options.results:
-        store = Store(options.results)
-        model = seeglab.head_model(store.read("tissues"), store.read("contacts"))
-        measured = store.read("propagation")
-        yield _scored(
-            "planted, from raw files", model.prepare(measured), measured, load("planted")[3]
-        )
-
-
-@cache
 def _spheres(**moved: float) -> Any:
     tissues, contacts = load("five-shells")[:2]
     radii = {name: radius + moved.get(name, 0.0) for name, radius in RADII.items()}
@@ -181,7 +168,6 @@ RATIOS = [f"{tissue}/grey" for tissue in TISSUES]
 SCORES = ["head", *RATIOS, "RDM, left out", "RDM, literature", "CPU, s"]
 PARTS = {
     truth: SCORES,
-    raw: SCORES,
     coverage: ["head", "tissue", "repeats", "covered", "error, mean ± SD", "median half-width"],
     corrupted: ["head", *RATIOS, "bad contacts named", "stimulation named", "wrongly named"],
     allowance: ["head", "shared error", *RATIOS],
@@ -192,7 +178,6 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
-    parser.add_argument("--results", type=Path)
     parser.add_argument("--repeats", type=int, default=300)
     options = parser.parse_args()
     if unknown := set(options.parts) - {part.__name__ for part in PARTS}:
