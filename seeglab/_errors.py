@@ -14,6 +14,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message says which, why, and what was expected."""
 
 
+class TooLittleData(InputError):
+    """Sound input and settings, but too few measurements. A run skips the stage."""
+
+
 class SeeglabWarning(UserWarning):
     """Something was left out, or a result scored poorly."""
 

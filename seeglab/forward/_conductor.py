@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,7 @@ from seeglab._errors import InputError, listed, warn
 from seeglab._placement import check_placement
 
 OUTSIDE = -1
+SPACINGS = (0.25, 10.0)  # mm; from below any MRI's voxel to above any skull's thickness
 SURFACE_REACH = 5.0  # mm; a scalp or grid electrode lies on the surface, give or take its thickness
 DETACHED_SHARE = 0.05  # of the volume; more than specks, so the labels are suspect
 
@@ -118,3 +120,9 @@ def touching(contacts: xr.DataArray, body: Conductor) -> xr.DataArray:
         if lost.any():
             warn(f"Contacts {why} are left out: {listed(names[lost], most=30)}.")
     return contacts.copy(data=positions).isel(contact=inside)
+
+
+def check_spacing(spacing: float) -> None:
+    """Refuse a cell width at which no head can be cut up."""
+    if not (isinstance(spacing, Real) and SPACINGS[0] <= spacing <= SPACINGS[1]):
+        raise InputError(f"The spacing is {spacing!r}; expected {SPACINGS[0]} to {SPACINGS[1]} mm.")

@@ -1,7 +1,6 @@
 """Seven-point finite differences by box integration (Vanrumste 2001, section 2.7.6)."""
 
 import itertools
-from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -12,10 +11,9 @@ from scipy.spatial import KDTree
 
 from seeglab._errors import InputError, listed, warn
 from seeglab.forward._base import METRES_PER_MM, HeadModel
-from seeglab.forward._conductor import OUTSIDE, merged
+from seeglab.forward._conductor import OUTSIDE, check_spacing, merged
 from seeglab.forward._multigrid import Multigrid
 
-SPACINGS = (0.25, 10.0)  # mm; from below any MRI's voxel to above any skull's thickness
 MOST_CUBES = 12e6  # in the head's box; more would exhaust the memory
 AT_ONCE = 64  # fields; bounds the memory that they take
 STRAY = 2.0  # cubes from the nearest node; a contact so far off sits in tissue that the grid lost
@@ -46,10 +44,7 @@ class FiniteDifferences(HeadModel):
         spacing: float = 2.0,
         compartments: int = 5,
     ) -> None:
-        if not (isinstance(spacing, Real) and SPACINGS[0] <= spacing <= SPACINGS[1]):
-            raise InputError(
-                f"The spacing is {spacing!r}; expected {SPACINGS[0]} to {SPACINGS[1]} mm."
-            )
+        check_spacing(spacing)
         labels = merged(tissues, compartments)
         super().__init__(labels, contacts, spacing=float(spacing), compartments=compartments)
         self._spacing = self._dipole_length = float(spacing)

@@ -2,26 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
 from seeglab import _tissues
-from seeglab._errors import InputError
 from seeglab.forward import _loads
 from seeglab.forward._anisotropy import white_roots
 from seeglab.forward._base import HeadModel
 from seeglab.forward._basis import build
-from seeglab.forward._conductor import merged
+from seeglab.forward._conductor import check_spacing, merged
 from seeglab.forward._kernels import WIDTH
 from seeglab.forward._lattice import Lattice
 from seeglab.forward._multigrid import Multigrid
 from seeglab.forward._reduced import Reduced
 from seeglab.forward._stiffness import stiffness_by_tissue
 
-SPACINGS = (0.25, 10.0)  # mm; from below any MRI's voxel to above any skull's thickness
 PAIRS_AT_ONCE = 4 * WIDTH  # bounds the memory that fields take
 ROUGH = 1e-3  # relative tolerance of the fields that start a basis; projection squares their error
 UNPUBLISHED = 2.0  # times either way; the range prepared for a tissue that has no published one
@@ -56,10 +53,7 @@ class FiniteElements(HeadModel):
         compartments: int = 5,
         tensors: xr.DataArray | None = None,
     ) -> None:
-        if not (isinstance(spacing, Real) and SPACINGS[0] <= spacing <= SPACINGS[1]):
-            raise InputError(
-                f"The spacing is {spacing!r}; expected {SPACINGS[0]} to {SPACINGS[1]} mm."
-            )
+        check_spacing(spacing)
         super().__init__(
             merged(tissues, compartments),
             contacts,

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from seeglab import _data, _names
-from seeglab._errors import InputError, listed, warn
+from seeglab._errors import InputError, TooLittleData, listed, warn
 from seeglab.forward._base import HeadModel
 from seeglab.forward._wiring import Wiring
 from seeglab.inverse._misfit import Observations, model_error
@@ -84,7 +84,7 @@ def measurements(
     usable = ((volts.count("contact") >= FEWEST_CHANNELS) & varies).values
     pairs = len(np.unique(_pair_index(wiring)[usable]))
     if pairs < fewest_pairs:
-        raise InputError(
+        raise TooLittleData(
             f"Too little data to fit conductivities: {pairs} stimulated pairs have a signal on at "
             f"least {FEWEST_CHANNELS} contacts of the head model, and {fewest_pairs} are needed."
         )
@@ -163,7 +163,7 @@ def _without(table: xr.Dataset, items: list[int | str]) -> xr.Dataset:
     rows = [number for number in numbers if number not in items]
     columns = [name for name in channels if parts[name].isdisjoint(named.values())]
     if not (rows and columns):
-        raise InputError("Too little data to fit conductivities: everything is excluded.")
+        raise TooLittleData("Too little data to fit conductivities: everything is excluded.")
     return table.sel(stimulation=rows, contact=columns)
 
 

@@ -11,7 +11,7 @@ from scipy import optimize
 from scipy.spatial import KDTree
 
 from seeglab import _data, _tissues
-from seeglab._errors import InputError, listed, warn
+from seeglab._errors import TooLittleData, listed, warn
 from seeglab._progress import track
 from seeglab.forward._base import HeadModel
 from seeglab.inverse._measurements import Measurements
@@ -114,7 +114,7 @@ def powell(
     usable = (misfit.used.sum(axis=1) >= fewest) & misfit.target.any(axis=1)
     lacking = f"a signal on {fewest} contacts over {_data.NEAR_SOURCE:g} mm from the pair"
     if not usable.any():
-        raise InputError(f"Too little data for a fit on the RDM: no stimulation has {lacking}.")
+        raise TooLittleData(f"Too little data for a fit on the RDM: no stimulation has {lacking}.")
     if not usable.all():
         lost = listed(volts["stimulation"].values[~usable])
         warn(f"Stimulations {lost} lack {lacking} and are left out of the fit.")

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
 from xarray.core import indexing
 from xarray.indexes import RangeIndex
 
 from seeglab._errors import InputError
+from seeglab._lazy import LazyArray
 
 BLOCK = 2**16  # samples read at once, so that a strided look at a long file stays small
 NO_DATA = "BAD_ACQ_SKIP"  # MNE's note for samples that only fill a pause
@@ -135,30 +135,22 @@ def lazy_voltage(source: Source, channels: list[int], to_volts: list[float]) -> 
     return xr.DataArray(variable, coords=xr.Coordinates.from_xindex(time))
 
 
-class _Samples(BackendArray):
+class _Samples(LazyArray):
     def __init__(self, source: Source, channels: list[int], to_volts: list[float], n: int) -> None:
         self.read, self.channels = source.read, np.array(channels)
         self.to_volts = np.array(to_volts, np.float32)
         self.shape, self.dtype = (len(channels), n), np.dtype(np.float32)
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._outer)
-
-    def _outer(self, key: tuple[Any, ...]) -> np.ndarray:
-        rows, columns = (
-            np.arange(*part.indices(size)) if isinstance(part, slice) else np.asarray(part)
-            for part, size in zip(key, self.shape, strict=True)
-        )
+    def _values(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         values = np.empty((rows.size, columns.size), np.float32)
-        channels, wanted = self.channels[rows.ravel()].tolist(), columns.ravel()
-        edges = [0, *(np.flatnonzero(np.diff(wanted // BLOCK)) + 1), len(wanted)]
+        channels = self.channels[rows].tolist()
+        edges = [0, *(np.flatnonzero(np.diff(columns // BLOCK)) + 1), len(columns)]
         for first, last in zip(edges, edges[1:] if values.size else [], strict=False):
-            part = wanted[first:last]
+            part = columns[first:last]
             block = self.read(channels, int(part.min()), int(part.max()) + 1)
             values[:, first:last] = block[:, part - part.min()]
-        values *= self.to_volts[rows.ravel(), None]
-        return values.reshape(rows.shape + columns.shape)
+        values *= self.to_volts[rows, None]
+        return values
 
 
 class _TimeIndex(RangeIndex):

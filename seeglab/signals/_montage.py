@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from seeglab import _names
 from seeglab._data import Labelled
 from seeglab._errors import InputError, choose, listed, warn
+from seeglab._lazy import LazyArray
 
 LIMITS = ("lower_limit", "upper_limit")  # a difference of contacts clips at no fixed voltage
 BLOCK = 2**14  # samples of a lazy recording that are combined at once
@@ -172,25 +172,17 @@ def _combined(
     return cast(xr.Variable, result.transpose(*variable.dims))
 
 
-class _Lazy(BackendArray):
+class _Lazy(LazyArray):
     """A recording's channels, worked out only for the samples that are asked for."""
 
     def __init__(self, voltage: xr.Variable, channels: _Channels, good: np.ndarray) -> None:
         self.voltage, self.channels, self.good = voltage, channels, good
         self.shape, self.dtype = (len(channels.names), voltage.shape[1]), voltage.dtype
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._outer)
-
-    def _outer(self, key: tuple[Any, ...]) -> np.ndarray:
-        rows, columns = (
-            np.arange(*part.indices(size)) if isinstance(part, slice) else np.asarray(part)
-            for part, size in zip(key, self.shape, strict=True)
-        )
+    def _values(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         values = np.empty((rows.size, columns.size), self.dtype)
         for first in range(0, columns.size, BLOCK):
-            block = self.voltage[:, columns.ravel()[first : first + BLOCK]].values
+            block = self.voltage[:, columns[first : first + BLOCK]].values
             combined = self.channels.combine(block.T, self.good)
-            values[:, first : first + BLOCK] = combined.T[rows.ravel()]
-        return values.reshape(rows.shape + columns.shape)
+            values[:, first : first + BLOCK] = combined.T[rows]
+        return values

@@ -9,6 +9,7 @@ import xarray as xr
 
 from seeglab import _names
 from seeglab._errors import InputError
+from seeglab.signals._cut import sampling_rate
 
 SIGNALS = ["voltage", "brain", "artefact", "baseline"]
 OWN_ATTRS = {"rate": "sampling_rate", "method": "separation"}  # attr to coord
@@ -35,7 +36,7 @@ def join_recordings(results: Sequence[xr.Dataset]) -> xr.Dataset:
 
 def join_patients(recordings: Mapping[str, Sequence[xr.Dataset]]) -> xr.Dataset:
     """Each patient's separated recordings as `(patient, stimulation, contact, time)`."""
-    rates = [_rate(parts) for own in recordings.values() for parts in own]
+    rates = [sampling_rate(parts) for own in recordings.values() for parts in own]
     one_rate = np.allclose(rates, rates[0], rtol=1e-9, atol=0)
     patients = [
         join_recordings([p[SIGNALS] if one_rate else _brain_at(p, min(rates)) for p in own])
@@ -102,14 +103,9 @@ def _padded(result: xr.Dataset, **labels: Sequence[object] | np.ndarray) -> xr.D
     return padded.assign_coords(shaft=("contact", shafts))
 
 
-def _rate(parts: xr.Dataset) -> float:
-    time = parts["time"].values
-    return round((len(time) - 1) / (time[-1] - time[0]), 6)
-
-
 def _on_one_clock(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     """Times that are equal to the last bit, so that they can be joined."""
-    rates = sorted({_rate(result) for result in results})
+    rates = sorted({sampling_rate(result) for result in results})
     if len(rates) > 1:
         raise InputError(
             f"These recordings are sampled at {' and '.join(f'{rate:g}' for rate in rates)} Hz; "
@@ -122,12 +118,12 @@ def _brain_at(parts: xr.Dataset, rate: float) -> xr.Dataset:
     """`brain` alone at a lower rate, filtered against aliasing."""
     from scipy.signal import resample_poly
 
-    if _rate(parts) == rate:
+    if sampling_rate(parts) == rate:
         return parts[["brain"]]
-    ratio = Fraction(rate / _rate(parts)).limit_denominator(10_000)
+    ratio = Fraction(rate / sampling_rate(parts)).limit_denominator(10_000)
     up, down = ratio.numerator, ratio.denominator
     # Start on a sample that both clocks share, so that time zero stays at the onset.
-    first = round(float(parts["time"][0]) * _rate(parts))
+    first = round(float(parts["time"][0]) * sampling_rate(parts))
     lead, start = first % down, (first - first % down) // down * up
     count = -(-(parts.sizes["time"] + lead) * up // down)
 

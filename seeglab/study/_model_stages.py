@@ -8,13 +8,12 @@ import xarray as xr
 import seeglab
 from seeglab import _names, _tissues
 from seeglab._data import make_stimulations
-from seeglab._errors import InputError, listed
+from seeglab._errors import InputError, TooLittleData, listed
 from seeglab.io._catalog import Keywords, Patient
 from seeglab.study import _inputs
 from seeglab.study._graph import Impossible, Results, Skipped, Stage
 
 HEAD = ("tissues", "contacts")
-TOO_LITTLE = "Too little data"  # how a fit's refusal starts when the settings are not at fault
 
 
 def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[Stage | Impossible]:
@@ -68,10 +67,8 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
             keywords = fitting | {"fixed": used if fixed.keys() & FITTED else GREY_FIXED | used}
         try:
             return seeglab.fit_conductivity(head, results["propagation"], **keywords)
-        except InputError as error:
-            if str(error).startswith(TOO_LITTLE):
-                raise Skipped(str(error)) from None
-            raise
+        except TooLittleData as error:
+            raise Skipped(str(error)) from None
 
     def predict(results: Results) -> xr.DataArray:
         conductivity = results["fit"] if "fit" in results else extra  # noqa: SIM401
