@@ -1,109 +1,12 @@
 """The app and the notebook as a person meets them, in Chromium."""
 
-import os
 import re
-import shutil
-import subprocess
-import sys
 import time
-from contextlib import contextmanager
-from pathlib import Path
-from urllib.parse import urlsplit
 
 import pytest
-from playwright.sync_api import sync_playwright
+from widgets.browsing import PICTURES, running, until
 
 pytestmark = pytest.mark.browser
-
-PATIENCE = 180  # s; a first page imports everything, perhaps on a busy machine
-
-# Per plot, a digest of its canvas's strongly coloured pixels: axes and text alone give none.
-PICTURES = """canvases => canvases.flatMap(canvas => {
-    if (!canvas.width || canvas.height < 100) return [];  // a legend has its own, low canvas
-    const pen = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
-    pen.drawImage(canvas, 0, 0);
-    const rgba = pen.getImageData(0, 0, canvas.width, canvas.height).data;
-    let digest = 0, count = 0;
-    for (let i = 0; i < rgba.length; i += 4) {
-        const [r, g, b] = [rgba[i], rgba[i + 1], rgba[i + 2]];
-        if (rgba[i + 3] > 200 && Math.max(r, g, b) - Math.min(r, g, b) > 60) {
-            digest = (digest * 31 + i + r) | 0;
-            count++;
-        }
-    }
-    return count > 30 ? [digest] : [];
-})"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        names = (
-            playwright.chromium.executable_path,
-            "chromium",
-            "chromium-browser",
-            "google-chrome",
-        )
-        path = next(filter(None, map(shutil.which, names)), None)
-        if path is None:
-            stop = pytest.fail if os.environ.get("CI") else pytest.skip
-            stop("no Chromium on PATH or from `playwright install chromium`")
-        software_webgl = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
-        # With no GPU, emulating one for flat drawing is much slower than doing without.
-        plain_2d = ["--disable-accelerated-2d-canvas", "--disable-gpu-compositing"]
-        yield playwright.chromium.launch(executable_path=path, args=software_webgl + plain_2d)
-
-
-@pytest.fixture
-def page(browser):
-    """A page whose requests to other hosts are stopped, and fail the test."""
-    outside = []
-
-    def foreign(url):
-        return urlsplit(url).hostname not in ("127.0.0.1", None)
-
-    def stop(route):
-        outside.append(route.request.url)
-        route.abort()
-
-    with browser.new_context(viewport={"width": 1366, "height": 768}) as context:
-        context.set_default_timeout(PATIENCE * 1000)
-        context.route(foreign, stop)
-        page = context.new_page()
-        page.on("websocket", lambda socket: foreign(socket.url) and outside.append(socket.url))
-        yield page
-    assert outside == []
-
-
-def until(condition, what):
-    deadline = time.monotonic() + PATIENCE
-    while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.3)
-    return result
-
-
-@contextmanager
-def running(command, catalog, folder):
-    """Run `seeglab lab` or `serve` on a copy of a study; yields the address that it prints."""
-    catalog = Path(shutil.copytree(catalog.parent, folder / "study"), catalog.name)
-    own = {f"JUPYTER_{kind}_DIR": str(folder / kind) for kind in ("CONFIG", "DATA", "RUNTIME")}
-    program = "import sys; from seeglab.cli import main; sys.exit(main(sys.argv[1:]))"
-    log = folder / "server.log"
-    with log.open("w") as output:
-        server = subprocess.Popen(
-            [sys.executable, "-c", program, command, str(catalog), "--port", "0"],
-            env=os.environ | own | {"BROWSER": "true"},
-            stdout=output,
-            stderr=output,
-        )
-    try:
-        until(lambda: "is running at" in log.read_text() or server.poll() is not None, "the server")
-        assert server.poll() is None, log.read_text()
-        yield re.search(r"starting at (\S+)", log.read_text())[1]
-    finally:
-        server.terminate()
-        server.wait(PATIENCE)
 
 
 def pictures(page):

@@ -1,0 +1,60 @@
+"""What the browser tests share: a running server, waiting, and digests of what is drawn."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+PATIENCE = 180  # s; a first page imports everything, perhaps on a busy machine
+
+# Per plot, a digest of its canvas's strongly coloured pixels: axes and text alone give none.
+PICTURES = """canvases => canvases.flatMap(canvas => {
+    if (!canvas.width || canvas.height < 100) return [];  // a legend has its own, low canvas
+    const pen = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+    pen.drawImage(canvas, 0, 0);
+    const rgba = pen.getImageData(0, 0, canvas.width, canvas.height).data;
+    let digest = 0, count = 0;
+    for (let i = 0; i < rgba.length; i += 4) {
+        const [r, g, b] = [rgba[i], rgba[i + 1], rgba[i + 2]];
+        if (rgba[i + 3] > 200 && Math.max(r, g, b) - Math.min(r, g, b) > 60) {
+            digest = (digest * 31 + i + r) | 0;
+            count++;
+        }
+    }
+    return count > 30 ? [digest] : [];
+})"""
+
+
+def until(condition, what):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.3)
+    return result
+
+
+@contextmanager
+def running(command, catalog, folder):
+    """Run `seeglab lab` or `serve` on a copy of a study; yields the address that it prints."""
+    catalog = Path(shutil.copytree(catalog.parent, folder / "study"), catalog.name)
+    own = {f"JUPYTER_{kind}_DIR": str(folder / kind) for kind in ("CONFIG", "DATA", "RUNTIME")}
+    program = "import sys; from seeglab.cli import main; sys.exit(main(sys.argv[1:]))"
+    log = folder / "server.log"
+    with log.open("w") as output:
+        server = subprocess.Popen(
+            [sys.executable, "-c", program, command, str(catalog), "--port", "0"],
+            env=os.environ | own | {"BROWSER": "true"},
+            stdout=output,
+            stderr=output,
+        )
+    try:
+        until(lambda: "is running at" in log.read_text() or server.poll() is not None, "the server")
+        assert server.poll() is None, log.read_text()
+        yield re.search(r"starting at (\S+)", log.read_text())[1]
+    finally:
+        server.terminate()
+        server.wait(PATIENCE)
