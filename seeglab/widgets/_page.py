@@ -1,22 +1,22 @@
 """A page's furniture. Every text passes through `Text`, which escapes it."""
 
 import html
-import logging
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib.resources import files
+from functools import cached_property
 from typing import Any
 
 import ipywidgets as widgets
 
-from seeglab._errors import InputError
+from seeglab.widgets._base import asset as asset
+from seeglab.widgets._base import explain
+from seeglab.widgets._choice import Choice
 
-_log = logging.getLogger(__name__)
 
-
-def asset(name: str) -> str:
-    """The text of a style sheet or script that ships with the widgets."""
-    return files("seeglab.widgets").joinpath(name).read_text(encoding="utf-8")
+def served() -> bool:
+    """Whether `seeglab serve` shows this page. If so, no control that writes may be created."""
+    return os.environ.get("SEEGLAB_READ_ONLY") == "1"
 
 
 def show(widget: widgets.DOMWidget, visible: bool) -> None:
@@ -82,11 +82,8 @@ def guard(message: Text) -> Iterator[None]:
     """Put a callback's error on the page; ipywidgets alone would hide it in a log."""
     try:
         yield
-    except InputError as error:
-        message.say(str(error))
     except Exception as error:
-        _log.exception("A view failed.")
-        message.say(f"This could not be shown. {type(error).__name__}: {error}")
+        message.say(explain(error, "This could not be shown."))
     else:
         message.say("")
 
@@ -114,6 +111,11 @@ class Page(widgets.VBox):
         footer = Text("footer", "For research, not for diagnosis.")
         super().__init__([style, bar, *between, self.error, box("grid", panels), footer])
         self.add_class("seeglab-page")
+
+    @cached_property
+    def choice(self) -> Choice:
+        """The contact or shaft that the views mark."""
+        return Choice()
 
     def follow(self, action: Callable[[], None], *controls: widgets.Widget) -> None:
         """Do `action` whenever a person changes one of `controls`."""
