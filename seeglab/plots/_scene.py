@@ -30,12 +30,14 @@ class Scene:
 
     `labels` are always shown and `tips` under the pointer; each is a position and a text.
     `colour_bar` holds `colours`, and `ticks` as a place from 0 to 1 and a value in mV.
+    `shafts` maps each contact to its shaft, in the order of `tips`.
     """
 
     mesh: pv.PolyData
     labels: list[tuple[list[float], str]]
     tips: list[tuple[list[float], str]]
     colour_bar: dict[str, list] = field(default_factory=dict)
+    shafts: dict[str, str] = field(default_factory=dict)
 
 
 def brain_surface(tissues: xr.DataArray) -> pv.PolyData:
@@ -93,4 +95,5 @@ def implant_scene(
         [(at.tolist(), shaft) for shaft, at in shaft_ends(contacts).items()],
         list(zip(contacts.values.tolist(), tips, strict=True)),
         bar,
+        dict(zip(names, contacts["shaft"].values.tolist(), strict=True)),
     )

@@ -67,9 +67,15 @@ function makePlane(parent, [name, across, up, through], model, state, move) {
     pen.drawImage(picture, 0, 0, size, size);
     crosshair(pen, place(state.point), size);
     const radius = 2 + size / 600 + 0.6 * (model.get("zoom") - 1);
-    for (const [, at, colour, marked] of near()) {
+    const chosen = model.get("chosen");
+    for (const [, at, colour, marked, shaft] of near()) {
       circle(pen, place(at), radius, colour);
-      if (marked) circle(pen, place(at), radius + 2.5, "transparent");
+      if (marked || shaft === chosen.shaft) circle(pen, place(at), radius + 2.5, "transparent");
+    }
+    for (const [contact, at] of near().filter(([one]) => one === chosen.contact)) {
+      const [x, y] = place(at);
+      circle(pen, [x, y], radius + 6, "transparent");
+      write(pen, contact, x + radius + 8, y - radius - 10, "left");
     }
     write(pen, name, 7, 12, "left");
     write(pen, SIDES[across][0], 10, size / 2);
@@ -162,6 +168,7 @@ function render({ model, el }) {
 
   model.on("change:view", load);
   model.on("change:contacts", draw);
+  model.on("change:chosen", draw);
   load();
   const observer = new ResizeObserver(draw);
   observer.observe(row);

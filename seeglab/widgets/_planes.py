@@ -15,10 +15,11 @@ from seeglab._data import one_patient
 from seeglab._errors import InputError
 from seeglab._geometry import common_frame
 from seeglab.plots import _layers, _planes, _slices, _style
+from seeglab.widgets._linked import Linked
 from seeglab.widgets._page import asset
 
 
-class Planes(anywidget.AnyWidget):
+class Planes(anywidget.AnyWidget, Linked):
     """Axial, coronal and sagittal slices through `point`, with the patient's left on the left.
 
     Observe `point` (mm, in the volume's world) to follow the crosshair. `picked(name)` hears of
@@ -43,7 +44,28 @@ class Planes(anywidget.AnyWidget):
         self._middle = np.zeros(3)
         self._painted: dict[str, tuple[Any, bytes]] = {}
         self.observe(self._moved, ["point", "zoom"])
-        self.on_msg(lambda _, message, __: picked(str(message.get("picked"))))
+        self._picked = picked
+        self.on_msg(lambda _, message, __: self.pick(str(message.get("picked"))))
+
+    def link(self, choice: Any) -> None:
+        """Mark what a `Choice` holds and go there, and set it when a contact is clicked."""
+        super().link(choice)
+        choice.observe(lambda _: self._go_to_chosen(), ["contact", "shaft"])
+
+    def pick(self, contact: str) -> None:
+        if contact in self._shafts:
+            self._picked(contact)
+            super().pick(contact)
+
+    def _go_to_chosen(self) -> None:
+        rows, contact = self.contacts.get("rows", []), self.chosen["contact"]
+        own = [
+            at
+            for name, at, *_, shaft in rows
+            if shaft == self.chosen["shaft"] and contact in ("", name)
+        ]
+        if own:
+            self.point = own[len(own) // 2]
 
     def set_volume(
         self, volume: xr.DataArray, *overlay: _layers.Layer, contacts: xr.DataArray | None = None
@@ -73,12 +95,16 @@ class Planes(anywidget.AnyWidget):
         """Show the contacts near each plane; those named in `marked` get a ring."""
         if contacts is None:
             self.contacts = {}
+            self._offer({})
             return
         common_frame(volume=self._frame, contacts=contacts.attrs.get("frame"))
         contacts = _planes.placed(one_patient(contacts))
         names = contacts["contact"].values.tolist()
         rows = zip(names, contacts.values.tolist(), _style.contact_colours(names), strict=True)
-        self.contacts = {"near": _slices.NEAR, "rows": [[*r, r[0] in marked] for r in rows]}
+        shafts = dict(zip(names, contacts["shaft"].values.tolist(), strict=True))
+        listed = [[*row, row[0] in marked, shafts[row[0]]] for row in rows]
+        self.contacts = {"near": _slices.NEAR, "rows": listed}
+        self._offer(shafts)
 
     def go_to(self, point: ArrayLike, zoom: float | None = None) -> None:
         """Put the crosshair on a world position, and a zoomed view's middle too."""

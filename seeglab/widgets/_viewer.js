@@ -28,6 +28,7 @@ const QUARTER = Math.PI / 2;
 const VIEWS = { Top: [0, QUARTER], Front: [Math.PI, 0], Left: [-QUARTER, 0], Right: [QUARTER, 0] };
 const SIDES = ["LR", "PA", "IS"];
 const REACH = 9; // px from the pointer within which a contact is named
+const CLICK = 4; // px that the pointer may travel in a click
 const MARGINS = 70; // px of width kept for the buttons and the colour bar
 const INK = "#1f2933", MUTED = "#5f6b79";
 
@@ -104,6 +105,14 @@ function compass(pen, axes, x, y) {
   });
 }
 
+function ring(pen, [x, y], radius, width) {
+  pen.beginPath();
+  pen.arc(x, y, radius, 0, 2 * Math.PI);
+  for (const [strokeStyle, lineWidth] of [["white", width + 2], [INK, width]]) {
+    Object.assign(pen, { strokeStyle, lineWidth }).stroke();
+  }
+}
+
 function render({ model, el }) {
   const root = add(el, "div");
   root.className = "seeglab-viewer";
@@ -116,6 +125,7 @@ function render({ model, el }) {
   const uniform = compile(gl), pen = overlay.getContext("2d");
   const meshes = { glass: makeMesh(gl), scene: makeMesh(gl) };
   let [azimuth, elevation] = [0, 1.15], zoom = 1, pointer = null, stale = true, frame = 0;
+  let pointed = null, travelled = 0;
 
   function camera(width, height) {
     const boxes = Object.keys(meshes).map((name) => model.get(name).bounds).filter(Boolean);
@@ -146,21 +156,32 @@ function render({ model, el }) {
   }
 
   function drawText({ centre, axes, perMm }, width, height) {
-    const { labels = [], tips = [], bar } = model.get("scene");
+    const { labels = [], tips = [], contacts = [], bar } = model.get("scene");
     const place = (point) => {
       const offset = point.map((value, i) => value - centre[i]);
       return [width / 2 + perMm * dot(axes[0], offset), height / 2 - perMm * dot(axes[1], offset)];
     };
+    const chosen = model.get("chosen"), radius = 1.9 * perMm + 1;
+    contacts.forEach(([, shaft], i) => shaft === chosen.shaft && ring(pen, place(tips[i][0]), radius, 1));
     for (const [point, text] of labels) write(pen, text, ...place(point));
+    const [at] = tips[contacts.findIndex(([name]) => name === chosen.contact)] ?? [];
+    if (at) {
+      const [x, y] = place(at);
+      ring(pen, [x, y], radius + 4, 2);
+      write(pen, chosen.contact, x, y - radius - 14);
+    }
     if (bar?.colours) colourBar(pen, bar, width, height);
     compass(pen, axes, 32, height - 32);
+    pointed = null;
     if (!pointer) return;
     const away = ([point]) => Math.hypot(...place(point).map((value, i) => value - pointer[i]));
     const [nearest] = tips.filter((tip) => away(tip) < REACH).sort((a, b) => away(a) - away(b));
     if (nearest) write(pen, nearest[1], pointer[0], pointer[1] - 16);
+    pointed = contacts[tips.indexOf(nearest)]?.[0];
   }
 
   function draw() {
+    cancelAnimationFrame(frame);
     frame = 0;
     const { clientWidth: width, clientHeight: height } = root, ratio = window.devicePixelRatio;
     if (!width || !height) return;
@@ -188,12 +209,20 @@ function render({ model, el }) {
     const onclick = () => (([azimuth, elevation] = angles), (zoom = 1), redraw());
     Object.assign(add(nav, "button"), { textContent: name, onclick });
   }
-  overlay.onpointerdown = (event) => overlay.setPointerCapture(event.pointerId);
+  model.on("change:chosen", () => redraw(false));
+  overlay.onpointerdown = (event) => (overlay.setPointerCapture(event.pointerId), (travelled = 0));
+  overlay.onpointerup = (event) => {
+    if (travelled > CLICK) return;
+    pointer = [event.offsetX, event.offsetY];
+    draw();
+    if (pointed) model.send({ picked: pointed });
+  };
   overlay.onpointerleave = () => ((pointer = null), redraw(false));
   overlay.onpointermove = (event) => {
     const dragging = overlay.hasPointerCapture(event.pointerId);
     pointer = dragging ? null : [event.offsetX, event.offsetY];
     if (dragging) {
+      travelled += Math.hypot(event.movementX, event.movementY);
       azimuth -= event.movementX / 100;
       elevation = Math.max(-QUARTER, Math.min(QUARTER, elevation + event.movementY / 100));
     }

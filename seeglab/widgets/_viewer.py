@@ -8,10 +8,11 @@ import pyvista as pv
 import traitlets
 
 from seeglab.plots._scene import Scene
+from seeglab.widgets._linked import Linked
 from seeglab.widgets._page import asset
 
 
-class Viewer(anywidget.AnyWidget):
+class Viewer(anywidget.AnyWidget, Linked):
     """A scene inside a glassy surface. The camera stays put when the scene changes."""
 
     _esm = asset("_viewer.js")
@@ -19,6 +20,10 @@ class Viewer(anywidget.AnyWidget):
 
     glass = traitlets.Dict().tag(sync=True)
     scene = traitlets.Dict().tag(sync=True)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.on_msg(lambda _, message, __: self.pick(str(message.get("picked"))))
 
     def set_glass(self, surface: pv.PolyData | None) -> None:
         """Show a see-through surface, or none."""
@@ -30,7 +35,8 @@ class Viewer(anywidget.AnyWidget):
             self.scene = {}
         else:
             text = {"labels": scene.labels, "tips": scene.tips, "bar": scene.colour_bar}
-            self.scene = _packed(scene.mesh) | text
+            self.scene = _packed(scene.mesh) | text | {"contacts": list(scene.shafts.items())}
+        self._offer({} if scene is None else scene.shafts)
 
 
 def _packed(mesh: pv.PolyData) -> dict[str, Any]:
