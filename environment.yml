@@ -37,6 +37,9 @@ dependencies:
       - simpleitk>=2.4
       - tqdm>=4.66
       - traitlets>=5.14
+      - trame>=4.0.0
+      - trame-jupyter-extension>=2.1.4
+      - trame-vtk>=2.11.17
       - voila>=0.5.8
       - xarray>=2025.9
       - zarr>=3.0
