@@ -190,10 +190,17 @@ class Study(Mapping[str, PatientResults]):
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
         self._opened: dict[str, PatientResults] = {}
+        self._first: str | None = None
 
     @property
     def patients(self) -> list[str]:
-        return list(self._catalog.patients)
+        return sorted(self._catalog.patients, key=lambda name: name != self._first)
+
+    def starting_with(self, name: str) -> "Study":
+        """The same study with this patient first, so that a page opens on that patient."""
+        study = Study(self._catalog)
+        study._opened, study._first = self._opened, self[name].name
+        return study
 
     def __getitem__(self, name: str) -> PatientResults:
         if name not in self._catalog.patients:
