@@ -16,9 +16,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from seeglab._errors import InputError, listed, warn
 from seeglab.io._files import PathLike, read_text, write_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 SEPARATORS = "\t;,|"
 SNIFFED_LINES = 60
@@ -189,10 +193,19 @@ def _stated(cell: str) -> str:
 
 def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a BIDS-style TSV, whole or not at all. No cell can act as a spreadsheet formula."""
+    write_text(path, _as_text(header, rows))
+
+
+def table_bytes(frame: "pd.DataFrame") -> bytes:
+    """A frame's columns as the UTF-8 bytes of the TSV that `write_table` would write."""
+    return _as_text(list(frame.columns), frame.itertuples(index=False, name=None)).encode()
+
+
+def _as_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerows([_cell(value) for value in row] for row in (header, *rows))
-    write_text(path, text.getvalue())
+    return text.getvalue()
 
 
 def _cell(value: object) -> str:

@@ -115,6 +115,11 @@ def side_by_side(plots: list[Any]) -> Any:
     return styled(row, mpl={"sublabel_format": "", "hspace": 0.3}, shared_axes=False, title="")
 
 
+def panels(plot: Any) -> list[Any]:
+    """The plots that stand side by side in `plot`, or else `plot` alone."""
+    return list(plot) if isinstance(plot, hv.Layout) else [plot]
+
+
 def _tidy_bokeh(plot: Any, _: Any) -> None:
     figure = plot.state
     figure.toolbar.logo, figure.toolbar.autohide = None, True
