@@ -50,12 +50,19 @@ def slices(
     head = _layers.head_box(base)
     bounds = _planes.cube(head, MARGIN)
     at = best_centre(head, contacts) if centre is None else np.asarray(centre, dtype=float)
-    key = {words: colour for layer in layers.values() for words, colour in layer.key.items()}
+    return layered(list(layers.values()), bounds, at, contacts)
+
+
+def layered(
+    layers: list[_layers.Layer], bounds: np.ndarray, at: np.ndarray, contacts: xr.DataArray | None
+) -> Any:
+    """Three slices of `layers` through `at`, within `bounds`, with the contacts near each."""
+    key = {words: colour for layer in layers for words, colour in layer.key.items()}
 
     views = []
     for plane in _planes.PLANES:
         points = _planes.pixels(plane, bounds, PIXELS, at[plane.through])
-        rgb = _layers.painted(list(layers.values()), points)
+        rgb = _layers.painted(layers, points)
         parts = [_planes.picture(rgb, plane, bounds)]
         if contacts is not None:
             near = np.abs(contacts.values[:, plane.through] - at[plane.through]) <= NEAR

@@ -30,6 +30,22 @@ _DISTINCT = [
     *("#2a9fc4", "#c4452d", "#5c8f22", "#b455b0", "#27408b", "#8c564b"),
     *process_cmap("glasbey_dark", provider="colorcet"),
 ]
+# Each is the colour farthest (CIEDE2000) from those before it, of all that show on black and white.
+_APART = [
+    *("#1f6fb2", "#d9730d", "#1b8a6b", "#b8365f", "#ce92ff", "#b6b60c", "#615500", "#55b6ce"),
+    *("#6d31aa", "#db9e9e", "#923100", "#3dc255", "#006100", "#ff55aa", "#928655", "#e7493d"),
+    *("#799eff", "#926d9e", "#006d79", "#49c2aa", "#9e6d55", "#ceaa86", "#619200", "#db9e00"),
+]
+_implant: dict[str, str] = {}
+
+
+def use_implant(shafts: Iterable[str]) -> None:
+    """From now on, give these shafts, in this order, the colours that differ most.
+
+    A view may hold only some of an implant's shafts, so it cannot choose their colours by itself.
+    """
+    _implant.clear()
+    _implant.update(zip(dict.fromkeys(shafts), _APART, strict=False))
 
 
 def tissue_colour(tissue: str) -> str:
@@ -38,7 +54,10 @@ def tissue_colour(tissue: str) -> str:
 
 
 def shaft_colour(shaft: str) -> str:
-    """A shaft's colour. It follows from the name alone, so every view agrees."""
+    """A shaft's colour in the implant in use; any other's follows from its name alone."""
+    for spelling in (shaft, _names._other_prime_spelling(shaft)):
+        if spelling in _implant:
+            return _implant[spelling]
     shaft = shaft.removeprefix(_names.PLACEHOLDER_PREFIX)
     if re.fullmatch(r"[A-Z]'?", shaft):
         # The palette's first colours differ most, and the first letters are the commonest names.

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 import seeglab
+from seeglab import _names
 from seeglab._data import one_patient
 from seeglab._errors import InputError, suggestion
 from seeglab._geometry import Transform
@@ -119,6 +120,17 @@ class PatientResults:
         """
         labelled = self._read("labels")
         return self._read(_STAGES["contacts"]) if labelled is None else labelled
+
+    @cached_property
+    def _shafts(self) -> list[str]:
+        """Every shaft that was placed, then those only recorded: the order of their colours."""
+        placed, recorded = (
+            [] if found is None else found["contact"].values.tolist()
+            for found in (self._read("contacts"), self._read("channels"))
+        )
+        others = set(recorded) - set(_names.match(recorded, placed))
+        lists = (sorted({_names.split(name)[0] for name in names}) for names in (placed, others))
+        return [shaft for shafts in lists for shaft in shafts]
 
     @cached_property
     def _unedited(self) -> xr.DataArray | None:
