@@ -28,3 +28,11 @@ def small_catalog(tmp_path_factory):
     catalog = write_small_patient(tmp_path_factory.mktemp("small"))
     assert main(["run", str(catalog)]) == 0
     return catalog
+
+
+@pytest.fixture(scope="session")
+def small_head(tmp_path_factory):
+    """A folder with a coarse simulated patient's raw files, named as the demo's. Only read it."""
+    from small_head import write_small_head
+
+    return write_small_head(tmp_path_factory.mktemp("head"))

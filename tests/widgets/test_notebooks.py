@@ -1,15 +1,101 @@
-"""Every notebook runs from top to bottom in a kernel of its own."""
+"""Every notebook runs from top to bottom, on whatever a patient has."""
 
+import re
+import shutil
+from functools import partial
 from pathlib import Path
 
+import ipywidgets
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from small_patient import PAIRS, PLANTED
+
+import seeglab
+from seeglab._data import make_stimulations
+from seeglab.cli import main
+from seeglab.io._edf import write_edf
+from seeglab.simulate._phantom import sphere_phantom
+from seeglab.simulate._recording import simulate_recording
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+CATALOG = """\
+patients:
+  sphere:
+    simulated: true
+    tissues: tissues.nii.gz
+    electrodes: electrodes.tsv
+    recordings: [day1.edf]
+    planted: planted.tsv
+  no-recordings: {{tissues: tissues.nii.gz, electrodes: electrodes.tsv}}
+  mixed-rates: {{recordings: [fast.edf, slow.edf]}}
+  only-ct: {{ct: {head}/ct.nii.gz}}
+  nothing: {{}}
+"""
+NOT_RUN = "  not-run: {{mri: {head}/T1.nii.gz, ct: {head}/ct.nii.gz, recordings: [day1.edf]}}\n"
+
+#: For each patient, the notebooks that have a stored result to show.
+SHOWN = {
+    "no-recordings": {"03", "04", "05"},
+    "mixed-rates": {"01"},
+    "only-ct": {"03"},
+    "nothing": set(),
+    "not-run": set(),
+}
+WHY_NOT = re.compile(r"The \w+ stage (was skipped|has not been run)|The catalog gives no")
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.fixture(scope="module")
+def uneven_catalog(small_catalog, small_head, tmp_path_factory):
+    """The small patient, and others who lack most things."""
+    folder = shutil.copytree(small_catalog.parent, tmp_path_factory.mktemp("uneven") / "study")
+    (anode, cathode), *_ = PAIRS
+    train = {"onset": 3.0, "duration": 2.0, "frequency": 55.0, "current": 2e-4}
+    trains = make_stimulations([train | {"anode": anode, "cathode": cathode}])
+    volts = seeglab.head_model(*sphere_phantom(), "infinite").potentials(trains, PLANTED)
+    for name, rate in {"fast.edf": 1024.0, "slow.edf": 512.0}.items():
+        notes = [(3.0, 2.0, f"Stim {anode}-{cathode} 0.2mA 55Hz")]
+        write_edf(folder / name, simulate_recording(volts, rate=rate), notes)
+    catalog = folder / small_catalog.name
+    catalog.write_text(CATALOG.format(head=small_head))
+    assert main(["run", str(catalog)]) == 0
+    catalog.write_text((CATALOG + NOT_RUN).format(head=small_head))
+    return catalog
+
+
+def run_cells(path, patient, *, anew=False):
+    """Run a notebook's code here, edited as its text invites; returns its last page, if any."""
+    names, page = {"display": print}, None
+    for cell in nbformat.read(path, as_version=4).cells:
+        if cell.cell_type != "code":
+            continue
+        source = cell.source.replace("study.patients[0]", repr(patient))
+        if not source.startswith("seeglab.widgets."):
+            exec(source.replace("anew = False", f"anew = {anew}"), names)
+        elif not anew:
+            page = eval(source, names)
+    return page
+
+
+def within(widget):
+    yield widget
+    for child in getattr(widget, "children", ()):
+        yield from within(child)
+
+
+@each_notebook
+def test_a_notebook_is_stored_without_outputs_and_opens_with_its_question(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
+    assert re.match(r"# .*\?\n.*\$\$.+\$\$", notebook.cells[0].source, re.DOTALL)
+    linked = re.findall(r"\]\((.+?)\)", "".join(cell.source for cell in notebook.cells))
+    assert linked and set(linked) <= {other.name for other in NOTEBOOKS}
+
+
+@each_notebook
 def test_a_notebook_runs_from_a_fresh_kernel(path, small_catalog, tmp_path, monkeypatch):
     monkeypatch.setenv("SEEGLAB_CATALOG", str(small_catalog))
     monkeypatch.setenv("JUPYTER_PREFER_ENV_PATH", "1")
@@ -27,3 +113,39 @@ def test_a_notebook_runs_from_a_fresh_kernel(path, small_catalog, tmp_path, monk
         model["model_name"] in ("BokehModel", "AnyModel") for model in saved["state"].values()
     )
     assert not (small_catalog.parent / "corrections").exists()
+
+
+@each_notebook
+@pytest.mark.parametrize("patient", SHOWN)
+def test_a_patient_gets_a_result_or_a_sentence(path, patient, uneven_catalog, monkeypatch, capsys):
+    monkeypatch.setenv("SEEGLAB_CATALOG", str(uneven_catalog))
+    page = run_cells(path, patient)
+
+    said = capsys.readouterr().out
+    assert said and bool(WHY_NOT.search(said)) != (path.name[:2] in SHOWN[patient]), said
+    assert page.patient.name == patient
+    texts = [part for part in within(page) if isinstance(part, ipywidgets.HTML)]
+    errors = [text.value for text in texts if "seeglab-error" in text._dom_classes]
+    assert errors and all(error.endswith("></span>") for error in errors), errors
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS[1:], ids=lambda path: path.stem)
+def test_the_calls_compute_anew_when_asked(path, uneven_catalog, monkeypatch, capsys):
+    monkeypatch.setenv("SEEGLAB_CATALOG", str(uneven_catalog))
+    quicker = partial(seeglab.compare_models, models=["Infinite medium"])
+    monkeypatch.setattr(seeglab, "compare_models", quicker)
+
+    run_cells(path, "nothing", anew=True)
+    assert WHY_NOT.search(capsys.readouterr().out)
+    run_cells(path, "not-run" if path.name[:2] in ("02", "03", "04") else "sphere", anew=True)
+    said = capsys.readouterr().out
+    assert said and not WHY_NOT.search(said), said
+
+
+def test_a_study_can_start_with_any_of_its_patients(uneven_catalog):
+    study = seeglab.open_study(uneven_catalog)
+    first, *others = study.starting_with("only-ct").patients
+    assert first == "only-ct" and others == [name for name in study if name != first]
+    assert study.patients[0] == "sphere"
+    with pytest.raises(seeglab.InputError, match="No patient 'only_ct'"):
+        study.starting_with("only_ct")
