@@ -8,15 +8,12 @@ import warnings
 from pathlib import Path
 from urllib.parse import quote
 
-from traitlets.config import Config
-
 from seeglab._errors import InputError
 from seeglab.io._files import PathLike, existing, replacing
 
 HOST = "127.0.0.1"
 LAB_PORT, APP_PORT = 8888, 8866  # Jupyter's and Voila's usual ones
 FIRST_PAGE = "/lab/tree/notebooks/00_overview.ipynb"
-IDLE = 120  # s that a kernel outlives its closed page; each holds some 300 MB
 
 _HERE = Path(__file__).resolve().parent
 
@@ -48,25 +45,14 @@ def lab(catalog: PathLike, port: int | None = None) -> None:
 
 
 def serve(catalog: PathLike, port: int | None = None) -> None:
-    """Run the app in standalone Voila until stopped, on localhost and with a token."""
-    from voila.app import Voila
+    """Run the apps in standalone Voila until stopped, on localhost and with a token."""
+    from seeglab.study._serve import run_server
 
-    _prepare(catalog)
+    path = _prepare(catalog)
     port = _free(port, APP_PORT)
     _add_our_files("JUPYTER_PATH")
-    config = Config()
-    config.Voila.update(ip=HOST, port=port, port_retries=0, auto_token=True, open_browser=False)
-    config.VoilaConfiguration.update(
-        template="seeglab",
-        allow_template_override="NO",
-        allow_theme_override="NO",
-        extension_denylist=["@pyviz/jupyterlab_pyviz"],  # needs JupyterLab; fails in Voila
-        file_allowlist=[],
-        file_denylist=[".*"],
-    )
-    config.MappingKernelManager.update(cull_idle_timeout=IDLE, cull_interval=IDLE // 4)
-    _announce("The app", port, "/")
-    Voila.launch_instance(argv=[str(shipped("apps") / "overview.ipynb")], config=config)
+    _announce("The server", port, "/")
+    run_server(path, shipped("apps"), HOST, port)
 
 
 def shipped(name: str) -> Path:

@@ -1,0 +1,211 @@
+"""Voila with a landing page, pages built ahead, and only the routes that a page needs."""
+
+import asyncio
+import os
+import shutil
+import signal
+import sys
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Any
+
+from jupyter_core.utils import run_sync
+from jupyter_server.auth.identity import IdentityProvider
+from jupyter_server.base.handlers import JupyterHandler
+from tornado import web
+from tornado.ioloop import IOLoop
+from traitlets.config import Config
+from voila.app import Voila
+from voila.notebook_renderer import NotebookRenderer
+from voila.static_file_handler import TemplateStaticFileHandler
+from voila.utils import get_page_config
+
+from seeglab import __version__
+from seeglab._errors import InputError
+from seeglab.study._gate import Gate
+from seeglab.study._landing import STAGES, apps, patients, state
+from seeglab.study._pool import Pool
+
+# Voila's other routes list folders, and give out files and notebooks.
+KEPT_ROUTES = (
+    "/api/kernels/",
+    "/voila/api/shutdown/",
+    "/voila/api/themes/",
+    "/voila/labextensions/",
+    "/voila/static/",
+    "/login",
+    "/logout",
+)
+HEADERS = {
+    # The browser itself then refuses any other host. Widgets need the inline scripts.
+    "Content-Security-Policy": "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; "
+    "form-action 'self'; base-uri 'self'; frame-ancestors 'self'",
+    "Referrer-Policy": "same-origin",
+}
+SOCKET_PATH = 100  # bytes; the longest path of a Unix socket is 103 on macOS and 107 on Linux
+
+UNREADABLE = (
+    "The study's catalog cannot be read just now. "
+    "Whoever started the server will find the cause in its terminal."
+)
+FULL = "Too many pages are open on this server. Close one, or try again in a minute."
+
+
+class _Handler(JupyterHandler):
+    @property
+    def server(self) -> "Server":
+        return self.settings["voila"]
+
+    def set_default_headers(self) -> None:
+        super().set_default_headers()
+        self.set_header("Cache-Control", "no-store")
+
+    def refuse(self, sentence: str, cause: object) -> None:
+        self.log.error("%s", cause)  # it may quote the catalog, so the visitor is not told
+        self.set_status(503)
+        self.finish(self.render_template("error.html", sentence=sentence))
+
+
+class _Landing(_Handler):
+    @web.authenticated
+    def get(self) -> None:
+        try:
+            rows = patients(self.server.catalog)
+        except InputError as error:
+            return self.refuse(UNREADABLE, error)
+        shown = {"apps": self.server.apps, "patients": rows, "stages": STAGES}
+        self.finish(self.render_template("landing.html", **shown))
+
+
+class _App(_Handler):
+    @web.authenticated
+    async def get(self, name: str) -> None:
+        if name not in self.server.apps:
+            raise web.HTTPError(404)
+        if self.server.pool.full:
+            return self.refuse(FULL, FULL)
+        try:
+            page = self.server.pool.take(name)
+        except InputError as error:
+            return self.refuse(UNREADABLE, error)
+        while (piece := await page.pieces.get()) is not None:
+            self.write(piece)
+            if page.pieces.empty():
+                self.flush()
+
+
+class _Status(_Handler):
+    @web.authenticated
+    def get(self) -> None:
+        self.finish(self.server.pool.status())
+
+
+class _Nothing(_Handler):
+    @web.authenticated
+    def get(self) -> None:
+        raise web.HTTPError(404)
+
+
+class Server(Voila):
+    """Serves the notebooks of `root_dir` as apps on the results of `catalog`."""
+
+    catalog: Path
+
+    def init_settings(self) -> dict[str, Any]:
+        # A kernel publishes its output to any local user who finds its port; a file is private.
+        longest = os.path.join(self.connection_dir, f"kernel-{'0' * 36}-ipc-5")
+        if sys.platform != "win32" and len(os.fsencode(longest)) <= SOCKET_PATH:
+            self.config.KernelManager.transport = "ipc"
+        settings = super().init_settings()
+        self.apps = apps(Path(self.root_dir))
+        self.pool = Pool(
+            self.kernel_manager,
+            list(self.apps),
+            self._render,
+            lambda: state(self.catalog),
+            self.log,
+        )
+        return settings | {
+            "jinja2_env": settings["voila_jinja2_env"],  # so the login page is ours too
+            "jinja_template_vars": {"version": __version__},
+            "headers": HEADERS,
+        }
+
+    def init_handlers(self) -> list[Any]:
+        return [
+            *(route for route in super().init_handlers() if route[0].startswith(KEPT_ROUTES)),
+            (r"/voila/templates/(seeglab/static/[\w.-]+)", TemplateStaticFileHandler),
+            (r"/", _Landing),
+            (r"/voila/render/([^/]+)\.ipynb", _App),
+            (r"/status", _Status),
+            (r".*", _Nothing),
+        ]
+
+    def listen(self) -> None:
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            signal.signal(signal.SIGHUP, self._handle_signal_stop)  # the terminal was closed
+        IOLoop.current().add_callback(self._keep)
+        super().listen()
+
+    def _keep(self) -> None:
+        self._keeper = asyncio.ensure_future(self.pool.keep())
+
+    def stop(self) -> None:
+        self.log.setLevel("CRITICAL")  # a page that is half built would complain
+        for task in asyncio.all_tasks(self.ioloop.asyncio_loop):
+            task.cancel()
+        run_sync(self.kernel_manager.shutdown_all)(now=True)  # they hold nothing to save
+        shutil.rmtree(self.connection_dir, ignore_errors=True)
+
+    async def _render(self, name: str, kernel: str) -> AsyncIterator[str]:
+        options = self.voila_configuration
+        renderer = NotebookRenderer(
+            voila_configuration=options,
+            traitlet_config=self.config,
+            notebook_path=f"{name}.ipynb",
+            template_paths=self.template_paths,
+            config_manager=self.config_manager,
+            contents_manager=self.contents_manager,
+            base_url=self.base_url,
+            kernel_spec_manager=self.kernel_spec_manager,
+            page_config=get_page_config(self.base_url, self.app.settings, self.log, options),
+        )
+        await renderer.initialize()
+        manager = self.kernel_manager.get_kernel(kernel)
+        async for piece, _ in renderer.generate_content_generator(kernel, manager):
+            yield piece
+
+
+def run_server(catalog: Path, folder: Path, host: str, port: int) -> None:
+    """Serve the apps in `folder` until stopped."""
+    config = Config()
+    config.Voila.update(
+        ip=host,
+        port=port,
+        port_retries=0,
+        auto_token=True,
+        open_browser=False,
+        root_dir=str(folder),
+        config_file_paths=[],  # a stray voila.json could switch the token off
+        identity_provider_class=IdentityProvider,  # Voila's lets a visitor store a password
+        kernel_websocket_connection_class=Gate,
+    )
+    config.VoilaConfiguration.update(
+        template="seeglab",
+        allow_template_override="NO",
+        allow_theme_override="NO",
+        extension_allowlist=[
+            "@bokeh/jupyter_bokeh",
+            "@jupyter-widgets/jupyterlab-manager",
+            "@voila-dashboards/widgets-manager8",
+            "anywidget",
+        ],
+    )
+    config.IdentityProvider.cookie_options = {"samesite": "Lax", "expires_days": None}
+    config.KernelManager.autorestart = False  # it would come back without its page
+    config.ZMQChannelsWebsocketConnection.limit_rate = False  # it drops widgets' messages
+    config.NotebookNotary.db_file = ":memory:"
+    server = Server(config=config)
+    server.catalog = catalog
+    server.initialize([])
+    server.start()
