@@ -17,6 +17,7 @@ CT_WINDOW = (-400.0, 1600.0)  # HU; tells air, skin, bone and metal apart
 HEAD = 0.15  # of an image's range of grey; above the background's noise
 SQUARES = 7  # along a checkerboard's side; odd, so that a centred crosshair lies on no border
 OPACITY = 0.5
+CT_VIEWS = ("overlay", "checkerboard", "MRI alone", "CT alone")
 ERROR_MARKS = (0.01, 0.03, 0.1, 0.3, 1.0)  # shares; the colours of an error map span these
 
 
@@ -112,6 +113,13 @@ def checkerboard(
         rgb[odd] = _shades(ct, back.apply(points[odd]), *limits) * warm
 
     return Layer(paint, back.source, {"CT": to_hex(tuple(warm))}, _hounsfield(ct, back))
+
+
+def ct_view(view: str, ct: xr.DataArray, pose: Transform, opacity: float = OPACITY) -> list[Layer]:
+    """What to paint over an MRI for one of `CT_VIEWS`."""
+    if view == "overlay":
+        return [bone(ct, pose, opacity)]
+    return [] if view == "MRI alone" else [checkerboard(ct, pose, whole=view == "CT alone")]
 
 
 def signed_field(volts: xr.DataArray, opacity: float = 0.7) -> Layer:

@@ -24,12 +24,12 @@ from seeglab.study._settings import method_of
 from seeglab.widgets._controls import Progress, button, picker
 from seeglab.widgets._forward_scores import Scores
 from seeglab.widgets._live import LivePlot, load_bokeh
-from seeglab.widgets._page import Missing, Panel, Text, box
+from seeglab.widgets._page import Missing, Panel, Text, box, served
 from seeglab.widgets._panels import needed, stimulations
 from seeglab.widgets._patient_page import PatientPage
 from seeglab.widgets._pickers import StimulationPicker
 from seeglab.widgets._planes import Planes
-from seeglab.widgets._viewer import Viewer
+from seeglab.widgets._trame import viewer
 
 FIELD_SPACING = 3.0  # mm; under a shaft's pitch, and some 150,000 points in a head
 
@@ -56,14 +56,17 @@ class ForwardPage(PatientPage):
         self.view = picker("View", ["Potential", "Error"])
         self.compare = button("Compare", lambda: self.act(self._judge, [self.model.value]))
         self.compare_all = button("Compare all", lambda: self.act(self._judge, list(CANDIDATES)))
-        self.save = button("Use in runs", lambda: self.act(self._save))
+        actions = [self.compare, self.compare_all]
+        if not served():
+            self.save = button("Use in runs", lambda: self.act(self._save))
+            actions.append(self.save)
         self.status, self.scores = Text("caption"), Scores()
-        self.planes, self.viewer, self.plot = Planes(), Viewer(), LivePlot(250)
-        self.slices = Panel("slices", "Field", [self.planes], [self.view])
+        self.planes, self.viewer, self.plot = Planes(), viewer(), LivePlot(250)
+        self.slices = Panel("slices", "Field", [self.planes], [self.view, *self.planes.controls])
         self.shafts = Panel("potentials", "Along each shaft", [self.plot])
         self.lobes = Panel("surfaces", "In 3-D", [self.viewer])
         choices = [self.stimulation, self.model, self.source, self.reference]
-        buttons = box("buttons", [self.compare, self.compare_all, self.save])
+        buttons = box("buttons", actions)
         tools = box("bar", [*choices, buttons, self.scores.verdict, self.status])
         super().__init__(
             study,
@@ -71,6 +74,8 @@ class ForwardPage(PatientPage):
             [self.slices, self.shafts, self.lobes, *self.scores.panels],
             [tools, box("floating", [self.progress])],
         )
+        self.planes.link(self.choice)
+        self.viewer.link(self.choice)
         self.follow(self._draw, self.model, self.source, self.reference)
         self.follow(self._draw_slices, self.view)
         self.follow(self._choose_stimulation, self.stimulation.choice)
@@ -84,7 +89,7 @@ class ForwardPage(PatientPage):
         with suppress(InputError):  # the labels outlive the file that they came from
             mri = self.patient.mri
         self._under = [_layers.tissue_tints(tissues, 0.5)] if mri is None else []
-        self.planes.set_volume(tissues if mri is None else mri, contacts=contacts)
+        self.planes.set_volume(tissues if mri is None else mri, contacts=contacts, tissues=tissues)
         self.viewer.set_glass(brain_surface(tissues))
         self.model.index, self.view.index = 0, 0
         self.stimulation.offer(self._built(self.model.value).volts)
@@ -201,6 +206,8 @@ class ForwardPage(PatientPage):
         self._say_status(f"Saved in corrections/{self.patient.name}/. Apply it with `seeglab run`.")
 
     def _say_status(self, news: str = "") -> None:
+        if served():
+            return
         built = self.models.built.get(self.model.value)
         in_use = _in_full(self.patient.settings["head_model"])
         self.save.disabled = built is None or _in_full(CANDIDATES[self.model.value]) == in_use

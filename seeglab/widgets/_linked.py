@@ -9,7 +9,7 @@ from seeglab import _names
 
 
 class Linked(traitlets.HasTraits):
-    """A view of contacts. `chosen` holds the `contact` and the `shaft` to mark, by its own names."""
+    """A view whose `chosen` holds the `contact` and the `shaft` to mark, as it spells them."""
 
     chosen = traitlets.Dict().tag(sync=True)
 

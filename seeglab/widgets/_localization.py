@@ -9,15 +9,16 @@ import numpy as np
 from seeglab import _names
 from seeglab._errors import InputError
 from seeglab.io._corrections import MOST_CONTACTS
+from seeglab.plots import _style
 from seeglab.plots._profile import intensity_profile
 from seeglab.plots._scene import brain_surface, implant_scene
 from seeglab.study._draft import PARTS, Draft
 from seeglab.widgets._controls import Table, button, picker, refill
 from seeglab.widgets._live import LivePlot, load_bokeh
-from seeglab.widgets._page import Missing, Panel, Text, box
+from seeglab.widgets._page import Missing, Panel, Text, box, served
 from seeglab.widgets._patient_page import PatientPage
 from seeglab.widgets._planes import Planes
-from seeglab.widgets._viewer import Viewer
+from seeglab.widgets._trame import viewer
 
 ADD_STEPS = "Add: contact 1 here", "Add: last contact here"
 ZOOM = 2.0  # at which neighbouring contacts stand apart
@@ -42,10 +43,29 @@ class LocalizationPage(PatientPage):
         self._first_end: np.ndarray | None = None  # of a shaft being added, in the CT's world
         self._world = "ct"  # of the slices on show
         self.shaft, self.image = picker("Shaft"), picker("Image")
+        self.status = Text("caption")
+        groups = [[self.shaft], [self.status]] if served() else self._tools()
+        tools = box("bar", [box("group", group) for group in groups]).add_class("seeglab-edits")
+        # The slices are not linked: a click there must leave the crosshair where an edit wants it.
+        self.planes = Planes(lambda name: self.act(self._pick, name))
+        self.viewer, self.plot, self.table = viewer(), LivePlot(230), Table()
+        controls = [self.image, *self.planes.controls]
+        self.slices = Panel("shaft-slices", "Slices", [self.planes], controls)
+        self.implant = Panel("shaft-scene", "Implant", [self.viewer])
+        self.profile = Panel("profile", "Along the shaft", [self.plot])
+        self.contacts = Panel("shaft-table", "Contacts", [self.table])
+        panels = [self.slices, self.implant, self.profile, self.contacts]
+        super().__init__(study, "Electrode localization", panels, [tools])
+        self.viewer.link(self.choice)
+        self.choice.observe(lambda _: self.act(self._open_contact), "contact")
+        self.follow(self._open_shaft, self.shaft)
+        self.follow(self._open_image, self.image)
+        self.choose_patient()
+
+    def _tools(self) -> list[list[widgets.Widget]]:
         self.part = picker("Move", list(PARTS))
         self.name = widgets.Text(placeholder="New name").add_class("seeglab-name")
         self.count = widgets.BoundedIntText(10, min=2, max=MOST_CONTACTS, description="Contacts")
-        self.status = Text("caption")
         self.rename = self._button("Rename", self._rename)
         self.reverse = self._button("Reverse", lambda: self.draft.reverse(self.shaft.value))
         self.delete = self._button("Delete", lambda: self.draft.delete(self.shaft.value))
@@ -54,24 +74,12 @@ class LocalizationPage(PatientPage):
         self.undo = self._button("Undo", self._undo)
         self.save = self._button("Save edits", lambda: self.draft.save())
         self.save.remove_class("seeglab-quiet")
-        groups = [
+        return [
             [self.shaft, self.reverse, self.delete],
             [self.part, self.move],
             [self.name, self.rename, self.count, self.add],
             [self.status, self.undo, self.save],
         ]
-        tools = box("bar", [box("group", group) for group in groups]).add_class("seeglab-edits")
-        self.planes = Planes(lambda name: self.act(self._pick, name))
-        self.viewer, self.plot, self.table = Viewer(), LivePlot(230), Table()
-        self.slices = Panel("shaft-slices", "Slices", [self.planes], [self.image])
-        self.implant = Panel("shaft-scene", "Implant", [self.viewer])
-        self.profile = Panel("profile", "Along the shaft", [self.plot])
-        self.contacts = Panel("shaft-table", "Contacts", [self.table])
-        panels = [self.slices, self.implant, self.profile, self.contacts]
-        super().__init__(study, "Electrode localization", panels, [tools])
-        self.follow(self._open_shaft, self.shaft)
-        self.follow(self._open_image, self.image)
-        self.choose_patient()
 
     @property
     def draft(self) -> Draft:
@@ -141,7 +149,13 @@ class LocalizationPage(PatientPage):
 
     def _pick(self, name: str) -> None:
         self.shaft.value = self.draft.contacts(self._world)["shaft"].sel(contact=name).item()
+        self.choice.contact = name
         self._draw()
+
+    def _open_contact(self) -> None:
+        if name := self.choice.contact:
+            self._pick(name)
+            self.planes.go_to(self.draft.contacts(self._world).sel(contact=name).values)
 
     def _open_shaft(self) -> None:
         self._draw()
@@ -156,19 +170,23 @@ class LocalizationPage(PatientPage):
     def _open_image(self) -> None:
         world, zoom = self.image.value.lower(), self.planes.zoom
         point = self.draft.point(self.planes.point, self._world, world)
-        self.planes.set_volume(getattr(self.patient, world))
+        tissues = self.patient.tissues if world == "mri" else None
+        self.planes.set_volume(getattr(self.patient, world), tissues=tissues)
         self._world = world
         self.planes.go_to(point, zoom)
         self._draw()
 
     def _draw(self) -> None:
         draft, adding = self.draft, self._first_end is not None
+        _style.use_implant([*self.patient._shafts, *draft.shafts])
         refill(self.shaft, draft.shafts)
         shaft = self.shaft.value
-        for control in (self.rename, self.reverse, self.delete, self.move):
-            control.disabled = shaft is None
-        self.add.description = ADD_STEPS[adding]
-        self.undo.disabled, self.save.disabled = not (draft.edits or adding), draft.is_saved
+        self.choice.shaft = shaft or ""
+        if not served():
+            for control in (self.rename, self.reverse, self.delete, self.move):
+                control.disabled = shaft is None
+            self.add.description = ADD_STEPS[adding]
+            self.undo.disabled, self.save.disabled = not (draft.edits or adding), draft.is_saved
         self.status.say(self._status())
         self.warning.say(" ".join(draft.warnings))
         with self.slices.drawing():
@@ -179,7 +197,7 @@ class LocalizationPage(PatientPage):
         with self.implant.drawing():
             self._need(shaft)
             self.viewer.set_scene(implant_scene(draft.contacts("mri" if draft.ct_to_mri else "ct")))
-            self.implant.caption.say("Drag to turn.")
+            self.implant.caption.say("Drag to turn; click a contact.")
         with self.profile.drawing():
             self.plot.draw(intensity_profile(draft.profile(self._need(shaft))))
             self.profile.caption.say(f"{shaft}: each dot should sit on a peak.")

@@ -1,10 +1,11 @@
 """A page about one patient at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import ipywidgets as widgets
 
+from seeglab.plots import _style
 from seeglab.widgets._page import Missing, Page, Panel, Text, show
 from seeglab.widgets._pickers import patient_picker
 
@@ -30,6 +31,7 @@ class PatientPage(Page):
     ) -> None:
         self.study, self.patients = study, patient_picker(study.patients)
         self.patient: Any = None
+        self._shafts: list[str] = []
         self.warning, self.note, self._badge = Text("warning"), Text("note"), Text("badge")
         self._parts = [*between, *panels]
         controls = [self._badge, self.patients]
@@ -44,6 +46,12 @@ class PatientPage(Page):
         """Show the picker's patient; if that fails, nothing of the last one stays up."""
         self.act(self._open)
 
+    def act(self, action: Callable[..., None], *arguments: Any) -> None:
+        # Another page in this kernel may have drawn another patient since.
+        if not self._at_work:
+            _style.use_implant(self._shafts)
+        super().act(action, *arguments)
+
     def _open(self) -> None:
         for text in (self.warning, self.note, self._badge):
             text.say("")
@@ -51,6 +59,8 @@ class PatientPage(Page):
             show(part, False)
         self.patient = self.study[self.patients.value]
         self._badge.say("Simulated patient" if self.patient.simulated else "")
+        self._shafts = self.patient._shafts
+        _style.use_implant(self._shafts)
         try:
             self.open_patient()
         except Missing as missing:

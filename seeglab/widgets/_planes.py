@@ -2,12 +2,15 @@
 
 import io
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
 import anywidget
+import ipywidgets as widgets
 import numpy as np
 import traitlets
 import xarray as xr
+from matplotlib.colors import to_hex
 from matplotlib.image import imsave
 from numpy.typing import ArrayLike
 
@@ -15,8 +18,9 @@ from seeglab._data import one_patient
 from seeglab._errors import InputError
 from seeglab._geometry import common_frame
 from seeglab.plots import _layers, _planes, _slices, _style
+from seeglab.plots._face import COVER, face_cover
 from seeglab.widgets._linked import Linked
-from seeglab.widgets._page import asset
+from seeglab.widgets._page import asset, served
 
 
 class Planes(anywidget.AnyWidget, Linked):
@@ -25,6 +29,8 @@ class Planes(anywidget.AnyWidget, Linked):
     Observe `point` (mm, in the volume's world) to follow the crosshair. `picked(name)` hears of
     a click on a contact. The browser draws the crosshair and the contacts; only slices whose
     place or layers changed are painted again.
+
+    The face is covered. `controls` holds the switch that shows it, or nothing when served.
     """
 
     _esm = asset("_planes.js")
@@ -45,6 +51,13 @@ class Planes(anywidget.AnyWidget, Linked):
         self._painted: dict[str, tuple[Any, bytes]] = {}
         self.observe(self._moved, ["point", "zoom"])
         self._picked = picked
+        self._cover: list[_layers.Layer] = []
+        self._placed: xr.DataArray | None = None
+        self.controls: list[widgets.Checkbox] = []
+        if not served():
+            switch = widgets.Checkbox(description="Show the face", indent=False)
+            switch.observe(lambda _: self.set_overlay(*self._overlay), "value")
+            self.controls.append(switch.add_class("seeglab-face"))
         self.on_msg(lambda _, message, __: self.pick(str(message.get("picked"))))
 
     def link(self, choice: Any) -> None:
@@ -68,19 +81,24 @@ class Planes(anywidget.AnyWidget, Linked):
             self.point = own[len(own) // 2]
 
     def set_volume(
-        self, volume: xr.DataArray, *overlay: _layers.Layer, contacts: xr.DataArray | None = None
+        self,
+        volume: xr.DataArray,
+        *overlay: _layers.Layer,
+        contacts: xr.DataArray | None = None,
+        tissues: xr.DataArray | None = None,
     ) -> None:
         """Start afresh on an image, at the slices with the most contacts.
 
         Tissue labels as `volume` only frame the view: give their tints as the overlay.
+        `tissues` tell more exactly where the brain ends and the face begins.
         """
         self._whole, self._frame = None, volume.attrs.get("frame")
         self._base = [] if "labels" in volume.attrs else [_layers.greyscale(volume)]
+        self._cover = [replace(face_cover(volume, tissues), key={"face hidden": to_hex(COVER)})]
         self.set_overlay(*overlay)
         self.set_contacts(contacts)
         head = _layers.head_box(volume)
-        placed = None if contacts is None else _planes.placed(one_patient(contacts))
-        self.point, self.zoom = _slices.best_centre(head, placed).tolist(), 1.0
+        self.point, self.zoom = _slices.best_centre(head, self._placed).tolist(), 1.0
         self._whole = _planes.cube(head, _slices.MARGIN)
         self._draw()
 
@@ -94,11 +112,11 @@ class Planes(anywidget.AnyWidget, Linked):
     def set_contacts(self, contacts: xr.DataArray | None, marked: Collection[str] = ()) -> None:
         """Show the contacts near each plane; those named in `marked` get a ring."""
         if contacts is None:
-            self.contacts = {}
+            self.contacts, self._placed = {}, None
             self._offer({})
             return
         common_frame(volume=self._frame, contacts=contacts.attrs.get("frame"))
-        contacts = _planes.placed(one_patient(contacts))
+        contacts = self._placed = _planes.placed(one_patient(contacts))
         names = contacts["contact"].values.tolist()
         rows = zip(names, contacts.values.tolist(), _style.contact_colours(names), strict=True)
         shafts = dict(zip(names, contacts["shaft"].values.tolist(), strict=True))
@@ -116,6 +134,17 @@ class Planes(anywidget.AnyWidget, Linked):
             with self.hold_trait_notifications():
                 self.point, self.zoom = at.tolist(), zoom or self.zoom
             self._draw()
+
+    def figure(self) -> Any:
+        """The slices on show as a plot, or None."""
+        if self._whole is None:
+            return None
+        bounds, at = self._bounds(self._whole), np.array(self.point)
+        return _slices.layered(self._stack(), bounds, at, self._placed)
+
+    def _stack(self) -> list[_layers.Layer]:
+        asked = any(switch.value for switch in self.controls)
+        return [*self._base, *self._overlay, *([] if asked else self._cover)]
 
     def _moved(self, change: Any) -> None:
         # The view holds still under a click, and follows a crosshair that would leave it.
@@ -140,7 +169,7 @@ class Planes(anywidget.AnyWidget, Linked):
             "point": self.point,
             "bounds": bounds.tolist(),
             "whole": self._whole.tolist(),
-            "key": [entry for layer in self._overlay for entry in layer.key.items()],
+            "key": [entry for layer in self._stack() for entry in layer.key.items()],
             "value": " · ".join(filter(None, values)),
         }
 
@@ -149,7 +178,7 @@ class Planes(anywidget.AnyWidget, Linked):
         place = (depth, bounds[:, [plane.across, plane.up]].tolist())
         if self._painted.get(plane.name, (None,))[0] != place:
             points = _planes.pixels(plane, bounds, _slices.PIXELS, depth)
-            rgb = _layers.painted([*self._base, *self._overlay], points)
+            rgb = _layers.painted(self._stack(), points)
             pixels, png = np.round(rgb[::-1] * 255).astype(np.uint8), io.BytesIO()
             imsave(png, pixels, format="png", pil_kwargs={"compress_level": 1})
             self._painted[plane.name] = place, png.getvalue()

@@ -11,7 +11,7 @@ from seeglab.imaging._nudge import nudged
 from seeglab.plots import _layers
 from seeglab.study._graph import collected_warnings
 from seeglab.widgets._controls import Progress, button, picker, slider
-from seeglab.widgets._page import Panel, Text, box
+from seeglab.widgets._page import Panel, Text, box, served
 from seeglab.widgets._panels import needed
 from seeglab.widgets._patient_page import PatientPage, stage_warnings
 from seeglab.widgets._planes import Planes
@@ -19,7 +19,6 @@ from seeglab.widgets._planes import Planes
 REACH, STEP = 30.0, 0.1  # mm or degrees, of a slider
 SHIFTS = ("Right", "Forward", "Up")
 TURNS = ("Nose up", "Tilt right", "Nose left")  # right-handed about x, y and z
-VIEWS = ("overlay", "checkerboard", "MRI alone", "CT alone")
 SAME = 1e-6  # between matrices; a saved one is rounded
 
 
@@ -38,23 +37,27 @@ class RegistrationPage(PatientPage):
 
     def __init__(self, study: Any) -> None:
         self.planes, self.progress, self.status = Planes(), Progress(), Text("caption")
-        self.view = picker("View", VIEWS)
+        self.view = picker("View", _layers.CT_VIEWS)
         self.opacity = slider("Opacity", 0, 1, 0.05, value=_layers.OPACITY, readout=False)
+        self.shifts: list[widgets.FloatSlider] = []
+        self.turns: list[widgets.FloatSlider] = []
+        controls = [self.view, self.opacity, *self.planes.controls]
+        self.slices = Panel("slices", "CT on MRI", [self.planes], controls)
+        panels = [self.slices] if served() else [self.slices, self._tools()]
+        super().__init__(study, "Registration", panels, [box("floating", [self.progress])])
+        self.follow(self._draw, self.view, self.opacity, *self.shifts, *self.turns)
+        self.choose_patient()
+
+    def _tools(self) -> Panel:
         self.shifts = [slider(f"{way} (mm)", -REACH, REACH, STEP) for way in SHIFTS]
         self.turns = [slider(f"{way} (°)", -REACH, REACH, STEP) for way in TURNS]
         self.refine = button("Refine from here", lambda: self.act(self._refine))
         self.reset = button("Reset", lambda: self.act(self._reset))
         self.save = button("Save", lambda: self.act(self._save, self.pose()))
         self.forget = button("Forget saved", lambda: self.act(self._save, None))
-        self.slices = Panel("slices", "CT on MRI", [self.planes], [self.view, self.opacity])
         sliders = box("sliders", [*self.shifts, *self.turns])
         buttons = box("buttons", [self.refine, self.reset, self.save, self.forget])
-        tools = Panel("nudge", "Move the CT", [sliders], [self.status, buttons])
-        super().__init__(
-            study, "Registration", [self.slices, tools], [box("floating", [self.progress])]
-        )
-        self.follow(self._draw, self.view, self.opacity, *self.shifts, *self.turns)
-        self.choose_patient()
+        return Panel("nudge", "Move the CT", [sliders], [self.status, buttons])
 
     def open_patient(self) -> None:
         ct, mri = needed(self.patient, "ct"), needed(self.patient, "mri")
@@ -66,7 +69,7 @@ class RegistrationPage(PatientPage):
             shift = self._centre - _layers.head_box(ct).mean(axis=0)
             stored = nudged(unmoved, shift, np.zeros(3), self._centre)
         self._stored = stored
-        self.planes.set_volume(mri, contacts=self.patient.contacts)
+        self.planes.set_volume(mri, contacts=self.patient.contacts, tissues=self.patient.tissues)
         self._reset()
 
     def pose(self) -> Transform:
@@ -108,19 +111,18 @@ class RegistrationPage(PatientPage):
 
     def _draw(self) -> None:
         patient, pose, view = self.patient, self.pose(), self.view.value
-        layers = []
-        if view == "overlay":
-            layers = [_layers.bone(patient.ct, pose, self.opacity.value)]
-        elif view != "MRI alone":
-            layers = [_layers.checkerboard(patient.ct, pose, whole=view == "CT alone")]
-        self.planes.set_overlay(*layers)
+        self.planes.set_overlay(*_layers.ct_view(view, patient.ct, pose, self.opacity.value))
         self.opacity.disabled = view != "overlay"
         contacts = patient.contacts
         if contacts is not None and patient.ct_to_mri and patient.corrections.shaft_world == "ct":
             contacts = pose.apply(patient.ct_to_mri.inverse().apply(contacts))
         self.planes.set_contacts(contacts)
         self.slices.caption.say(_score(pose))
+        if not served():
+            self._draw_tools(pose)
 
+    def _draw_tools(self, pose: Transform) -> None:
+        patient = self.patient
         kept = _same(pose, self._saved or self._stored)
         self.save.disabled = self.reset.disabled = kept
         self.forget.disabled = self._saved is None

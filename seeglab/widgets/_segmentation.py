@@ -15,7 +15,7 @@ from seeglab.widgets._page import Panel, show
 from seeglab.widgets._panels import needed
 from seeglab.widgets._patient_page import PatientPage, stage_warnings
 from seeglab.widgets._planes import Planes
-from seeglab.widgets._viewer import Viewer
+from seeglab.widgets._trame import viewer
 
 
 def segmentation(study: Any) -> widgets.Widget:
@@ -31,13 +31,14 @@ class SegmentationPage(PatientPage):
     """Holds which tissues are hidden, and the surfaces built so far."""
 
     def __init__(self, study: Any) -> None:
-        self.planes, self.viewer = Planes(), Viewer()
+        self.planes, self.viewer = Planes(), viewer()
         self.volumes, self.checks = Table(), Table()
         self.hidden = Switches(lambda *_: self.act(self._draw_tints))
         self.opacity = slider("Opacity", 0, 1, 0.05, value=0.4, readout=False)
         self.surface = picker("Surface", list(SURFACES))
         self._scenes: dict[str, Scene] = {}
-        self.slices = Panel("slices", "Tissues", [self.planes], [self.hidden, self.opacity])
+        controls = [self.hidden, self.opacity, *self.planes.controls]
+        self.slices = Panel("slices", "Tissues", [self.planes], controls)
         self.figures = Panel("figures", "Volumes and checks", [self.volumes, self.checks])
         self.surfaces = Panel("surfaces", "In 3-D", [self.viewer], [self.surface])
         super().__init__(study, "Segmentation", [self.slices, self.figures, self.surfaces])
@@ -57,7 +58,7 @@ class SegmentationPage(PatientPage):
         self.warning.say(" ".join(warnings))
         show(self.opacity, mri is not None)
         self._alone = mri is None
-        self.planes.set_volume(tissues if mri is None else mri, self._tints())
+        self.planes.set_volume(tissues if mri is None else mri, self._tints(), tissues=tissues)
         self.slices.caption.say("Click a name to hide it.")
         self.volumes.fill(["Tissue", "mL"], [[name, f"{ml:.0f}"] for name, ml in volumes.items()])
         rows = [_verdict(*check) for check in tissues.attrs.get("checks", {}).items()]

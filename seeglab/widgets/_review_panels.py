@@ -1,0 +1,211 @@
+"""The panels of the review page. Each has `update(patient)`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import ipywidgets as widgets
+
+from seeglab._errors import InputError
+from seeglab.plots import _layers, _style
+from seeglab.plots._contacts import projections
+from seeglab.plots._implant_tables import contact_table, shaft_table
+from seeglab.plots._scene import brain_surface, implant_scene
+from seeglab.widgets._choice import Choice
+from seeglab.widgets._controls import Table, picker
+from seeglab.widgets._page import Missing, Panel, show
+from seeglab.widgets._panels import needed
+from seeglab.widgets._planes import Planes
+from seeglab.widgets._rows import Rows
+from seeglab.widgets._trame import viewer
+
+#: What to look for in each view of the slices.
+HINTS = {
+    "CT on MRI": "Bone should fill the dark band under the scalp.",
+    "Checkerboard": "Edges should run on from square to square.",
+    "Tissues": "Each colour should follow the image's borders.",
+    "MRI": "",
+    "CT": "Each dot should sit on metal.",
+}
+#: The stages that this page shows come first. Some have a result whose attrs hold their score.
+STAGES = {
+    "registration": "ct_to_mri",
+    "localization": "contacts",
+    "naming": None,
+    "contacts": None,
+    "name check": None,
+    "tissues": "tissues",
+    "labels": None,
+}
+
+
+class SlicesPanel(Panel):
+    """Whichever of the MRI, the CT and the tissues lie in the contacts' world."""
+
+    def __init__(self, choice: Choice) -> None:
+        self.planes, self.view = Planes(), picker("View")
+        self._views: dict[str, list[_layers.Layer]] = {}
+        self._lacking = ""
+        super().__init__(
+            "review-slices", "Slices", [self.planes], [self.view, *self.planes.controls]
+        )
+        self.planes.link(choice)
+        self.view.observe(lambda _: self._draw(), "value")
+
+    def update(self, patient: Any) -> None:
+        self._views = {}
+        with self.drawing():
+            self.view.options = []
+            lacking: list[str] = []
+            mri, ct = (_image(patient, name, lacking) for name in ("mri", "ct"))
+            tissues, pose, contacts = patient.tissues, patient.ct_to_mri, patient.contacts
+            base = next((one for one in (mri, tissues, ct) if one is not None), None)
+            if base is None:
+                raise Missing(" ".join([*lacking, "So there are no slices."]))
+            if mri is not None and ct is not None and pose is None:
+                lacking.append(patient.why_missing("ct_to_mri"))
+            views: dict[str, list[_layers.Layer]] = {}
+            under = [_layers.tissue_tints(tissues, 1)] if base is tissues else []
+            placed = ct is not None and pose is not None and base is not ct
+            if placed and mri is not None:
+                views["CT on MRI"] = _layers.ct_view("overlay", ct, pose)
+                views["Checkerboard"] = _layers.ct_view("checkerboard", ct, pose)
+            if mri is not None:
+                views["MRI"] = []
+            if tissues is not None:
+                views["Tissues"] = under or [_layers.tissue_tints(tissues, 0.4)]
+            if placed:
+                views["CT"] = _layers.ct_view("CT alone", ct, pose)
+            elif base is ct:
+                views["CT"] = []
+                if pose is not None and contacts is not None:  # the MRI's file has gone
+                    contacts = pose.inverse().apply(contacts)
+            first = next(iter(views))
+            self.planes.set_volume(base, *views[first], contacts=contacts, tissues=tissues)
+            self.view.options = list(views)
+            self.view.value = first
+            self._views, self._lacking = views, " ".join(lacking)
+            self.caption.say(self._lacking or HINTS[first])
+        for control in (self.view, *self.planes.controls):
+            show(control, bool(self._views))
+
+    def _draw(self) -> None:
+        if self.view.value in self._views:
+            with self.drawing():
+                self.planes.set_overlay(*self._views[self.view.value])
+                self.caption.say(self._lacking or HINTS[self.view.value])
+
+
+def _image(patient: Any, name: str, lacking: list[str]) -> Any:
+    """An input, or None and a sentence; stored results outlive the files that they came from."""
+    try:
+        return needed(patient, name)
+    except (InputError, Missing) as why:
+        lacking.append(str(why))
+        return None
+
+
+class _Implant(widgets.Box):
+    """A 3-D view, whose figure is the implant from three sides."""
+
+    patient: Any = None
+
+    def figure(self) -> Any:
+        _style.use_implant(self.patient._shafts)
+        return projections(self.patient.contacts, tissues=self.patient.tissues)
+
+
+class ImplantPanel(Panel):
+    """The contacts in the brain, coloured by shaft."""
+
+    def __init__(self, choice: Choice) -> None:
+        self.viewer = viewer()
+        self._box = _Implant([self.viewer]).add_class("seeglab-body")
+        super().__init__("review-implant", "Implant", [self._box])
+        self.viewer.link(choice)
+
+    def update(self, patient: Any) -> None:
+        with self.drawing():
+            self._box.patient, tissues = patient, patient.tissues
+            scene = implant_scene(needed(patient, "contacts"))
+            self.viewer.set_glass(None if tissues is None else brain_surface(tissues))
+            self.viewer.set_scene(scene)
+            self.caption.say("Drag to turn; click a contact.")
+
+
+class ShaftsPanel(Panel):
+    """A row for each shaft."""
+
+    def __init__(self, choice: Choice) -> None:
+        self.rows = Rows(lambda shaft: _choose_shaft(choice, shaft))
+        super().__init__("shafts", "Shafts", [self.rows])
+        choice.observe(lambda _: self.rows.set_trait("marked", [choice.shaft]), "shaft")
+
+    def update(self, patient: Any) -> None:
+        with self.drawing():
+            table = shaft_table(needed(patient, "contacts"))
+            self.rows.fill(table, [_style.shaft_colour(shaft) for shaft in table["Shaft"]])
+            self.caption.say("Click a row to go there.")
+
+
+def _choose_shaft(choice: Choice, shaft: str) -> None:
+    choice.shaft, choice.contact = shaft, ""
+
+
+class ContactsPanel(Panel):
+    """A row for each contact."""
+
+    def __init__(self, choice: Choice) -> None:
+        self.rows = Rows(lambda contact: choice.set_trait("contact", contact))
+        self._choice, self._shafts = choice, dict[str, str]()
+        super().__init__("contacts", "Contacts", [self.rows])
+        choice.observe(lambda _: self._mark(), ["contact", "shaft"])
+
+    def update(self, patient: Any) -> None:
+        with self.drawing():
+            contacts = needed(patient, "contacts")
+            table = contact_table(contacts)
+            self._shafts = dict(zip(table["Contact"], contacts["shaft"].values, strict=True))
+            self.rows.fill(table, _style.contact_colours(self._shafts))
+            self.caption.say(f"{len(table)} in all; x is right, y forward and z up.")
+
+    def _mark(self) -> None:
+        own = [name for name, shaft in self._shafts.items() if shaft == self._choice.shaft]
+        self.rows.marked = [self._choice.contact] if self._choice.contact else own
+
+
+class StagesPanel(Panel):
+    """Each stage's score, outcome and warnings. `summary` names those that need a look."""
+
+    def __init__(self) -> None:
+        self.table, self.summary = Table(), ""
+        super().__init__("stages", "Stages", [self.table])
+
+    def update(self, patient: Any) -> None:
+        self.summary = ""
+        with self.drawing():
+            entries = patient._store.entries
+            if not entries:
+                raise Missing("Nothing has been run for this patient yet; use `seeglab run`.")
+            doubtful = [
+                n for n, entry in entries.items() if entry.warnings or entry.state == "failed"
+            ]
+            order = dict.fromkeys([*doubtful, *(n for n in STAGES if n in entries), *entries])
+            rows = [row for name in order for row in _stage_rows(patient, name)]
+            self.table.fill(["Stage", "Score", "Outcome"], rows)
+            self.caption.say("Scores run from 0 to 1." + " No warnings." * (not doubtful))
+            if doubtful:
+                self.summary = f"See Stages for a warning or a failure in: {', '.join(doubtful)}."
+
+
+def _stage_rows(patient: Any, name: str) -> Iterator[list[str]]:
+    entry, score = patient._store.entries[name], None
+    if entry.state != "done":
+        outcome = f"{entry.state.capitalize()}: {entry.reason}"
+    elif not patient._store.current(name):
+        outcome = "Out of date; use `seeglab run`."
+    else:
+        outcome = entry.summary
+        result = getattr(patient, STAGES.get(name) or "", None)
+        score = None if result is None else result.attrs.get("score")
+    yield [name, "" if score is None else f"{score:.2f}", outcome]
+    yield from (["", "", f"Warning: {warning}"] for warning in entry.warnings)
