@@ -37,10 +37,32 @@ def until(condition, what):
     return result
 
 
+def chromium(playwright):
+    """A Chromium that draws without a GPU, or None if there is none."""
+    names = playwright.chromium.executable_path, "chromium", "chromium-browser", "google-chrome"
+    path = next(filter(None, map(shutil.which, names)), None)
+    software_webgl = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
+    # With no GPU, emulating one for flat drawing is much slower than doing without.
+    plain_2d = ["--disable-accelerated-2d-canvas", "--disable-gpu-compositing"]
+    return path and playwright.chromium.launch(executable_path=path, args=software_webgl + plain_2d)
+
+
+def app(address, name):
+    """The address of one app, such as "review", on the server at `address`, with its token."""
+    return address.replace("/?", f"/voila/render/{name}.ipynb?")
+
+
 @contextmanager
 def running(command, catalog, folder):
     """Run `seeglab lab` or `serve` on a copy of a study; yields the address that it prints."""
     catalog = Path(shutil.copytree(catalog.parent, folder / "study"), catalog.name)
+    with started(command, catalog, folder) as (address, _):
+        yield address
+
+
+@contextmanager
+def started(command, catalog, folder):
+    """The same on the study itself; yields the address and the process. It logs in `folder`."""
     own = {f"JUPYTER_{kind}_DIR": str(folder / kind) for kind in ("CONFIG", "DATA", "RUNTIME")}
     program = "import sys; from seeglab.cli import main; sys.exit(main(sys.argv[1:]))"
     log = folder / "server.log"
@@ -54,7 +76,7 @@ def running(command, catalog, folder):
     try:
         until(lambda: "is running at" in log.read_text() or server.poll() is not None, "the server")
         assert server.poll() is None, log.read_text()
-        yield re.search(r"starting at (\S+)", log.read_text())[1]
+        yield re.search(r"starting at (\S+)", log.read_text())[1], server
     finally:
         server.terminate()
         server.wait(PATIENCE)

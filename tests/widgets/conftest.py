@@ -1,31 +1,22 @@
 """Chromium, and a page in it that may ask no other host for anything."""
 
 import os
-import shutil
 from urllib.parse import urlsplit
 
 import pytest
 from playwright.sync_api import sync_playwright
-from widgets.browsing import PATIENCE
+from widgets.browsing import PATIENCE, chromium
+
+POLICY = "Content Security Policy"
 
 
 @pytest.fixture(scope="module")
 def browser():
     with sync_playwright() as playwright:
-        names = (
-            playwright.chromium.executable_path,
-            "chromium",
-            "chromium-browser",
-            "google-chrome",
-        )
-        path = next(filter(None, map(shutil.which, names)), None)
-        if path is None:
+        if not (found := chromium(playwright)):
             stop = pytest.fail if os.environ.get("CI") else pytest.skip
             stop("no Chromium on PATH or from `playwright install chromium`")
-        software_webgl = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
-        # With no GPU, emulating one for flat drawing is much slower than doing without.
-        plain_2d = ["--disable-accelerated-2d-canvas", "--disable-gpu-compositing"]
-        yield playwright.chromium.launch(executable_path=path, args=software_webgl + plain_2d)
+        yield found
 
 
 @pytest.fixture
@@ -45,5 +36,7 @@ def page(browser):
         context.route(foreign, stop)
         page = context.new_page()
         page.on("websocket", lambda socket: foreign(socket.url) and outside.append(socket.url))
+        # What the server's own policy stops never becomes a request, but was still asked for.
+        page.on("console", lambda said: POLICY in said.text and outside.append(said.text))
         yield page
     assert outside == []
