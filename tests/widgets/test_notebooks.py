@@ -149,3 +149,22 @@ def test_a_study_can_start_with_any_of_its_patients(uneven_catalog):
     assert study.patients[0] == "sphere"
     with pytest.raises(seeglab.InputError, match="No patient 'only_ct'"):
         study.starting_with("only_ct")
+
+
+def test_a_run_gives_the_separation_that_was_saved_in_the_notebook(
+    small_catalog, tmp_path, monkeypatch
+):
+    folder = shutil.copytree(small_catalog.parent, tmp_path / "study")
+    monkeypatch.setenv("SEEGLAB_CATALOG", str(folder))
+    page = run_cells(NOTEBOOKS[1], "sphere")
+    before = page.view()["brain"].values
+    page.bad.shaft.value = "B"
+    page.bad.switches.buttons["B2"].value = True
+    page.method.value = "fir-gevd"
+    shown = page.view()["brain"].values
+    page.save.click()
+    assert main(["run", str(folder)]) == 0
+
+    stored = seeglab.open_study(folder)["sphere"].parts["brain"].sel(stimulation=1).values
+    assert stored == pytest.approx(shown, abs=1e-8, nan_ok=True)
+    assert stored != pytest.approx(before, abs=1e-6, nan_ok=True)
