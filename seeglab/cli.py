@@ -42,12 +42,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"seeglab {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (_demo, _check, _run, _lab, _serve):
+    for command in (_demo, _check, _run, _figures, _lab, _serve):
         about = command.__doc__
         sub = commands.add_parser(command.__name__.lstrip("_"), help=about, description=about)
         sub.set_defaults(command=command)
         if command is not _demo:
             sub.add_argument("catalog", nargs="?", default=CATALOG, help="default: %(default)s")
+        if command is _figures:
+            sub.add_argument("--faces", action="store_true", help="do not cover the face in slices")
         if command in (_lab, _serve):
             sub.add_argument("--port", type=int, help="default: the usual one, or any that is free")
     return parser
@@ -96,6 +98,29 @@ def _run(catalog: str) -> int:
         _say(f"Report: {_shortest(opened.results / name / 'report.html')}")
         if outcome.failed:
             _complain(f"error: {name}: these stages failed: {', '.join(outcome.failed)}")
+            status = FAILED
+    return status
+
+
+def _figures(catalog: str, faces: bool) -> int:
+    """redraw every figure and report from the stored results"""
+    from seeglab.study._figures_draw import redraw_patient
+
+    opened, status = _opened(catalog), 0
+    for name in opened.patients:
+        try:
+            outcome = redraw_patient(opened, name, faces)
+        except (InputError, OSError) as error:
+            _complain(f"error: {name}: {error}")
+            status = FAILED
+            continue
+        if outcome is None:
+            _say(f"{name}: there are no results to draw yet; use `seeglab run`.")
+            continue
+        count, folder = len(outcome.drawn), _shortest(opened.results / name / "figures")
+        _say(f"{name}: {count} figure{'s' * (count != 1)} in {folder}")
+        for figure, problem in outcome.problems.items():
+            _complain(f"error: {name}: the figure {figure!r} was not redrawn: {problem}")
             status = FAILED
     return status
 

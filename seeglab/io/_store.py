@@ -74,8 +74,8 @@ class Store:
         )
 
     @contextmanager
-    def writing(self) -> Iterator[None]:
-        """Hold the store for one run; on a clean end, drop what the index no longer names."""
+    def locked(self) -> Iterator[None]:
+        """Keep every other writer out of the patient's folder."""
         self.path.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(self.folder / ".lock")
         try:
@@ -84,6 +84,14 @@ class Store:
             raise InputError(f"{self.folder}: another run is writing here; let it end.") from None
         try:
             self._read_index()
+            yield
+        finally:
+            lock.release()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Hold the store for one run; on a clean end, drop what the index no longer names."""
+        with self.locked():
             if self.damaged:
                 warn(f"{self.path}: the store's index is damaged; its results are rebuilt.")
             yield
@@ -93,8 +101,6 @@ class Store:
             unused = [child for child in self.path.iterdir() if child.name not in current]
             for path in [*unused, *self.folder.glob(f"{PARTIAL}*")]:
                 remove(path)
-        finally:
-            lock.release()
 
     def save_index(self) -> None:
         """Write the index, as the attributes of the root group."""

@@ -9,6 +9,7 @@ import xarray as xr
 from nibabel.affines import apply_affine, voxel_sizes
 
 from seeglab._geometry import grid
+from seeglab._tissues import AIR, CSF, GREY, WHITE
 from seeglab.plots import _layers, _planes
 
 FACING = np.array([0.0, 1.0, -1.0]) / np.sqrt(2)  # forwards and down, in RAS
@@ -34,8 +35,10 @@ def face_limit(volume: xr.DataArray, tissues: xr.DataArray | None = None) -> flo
     """How far along `FACING` the face begins, in mm, in the world of an image or of labels.
 
     It is just past the brain if `tissues` in that world show one; otherwise it is judged from the
-    head's outline, and may hide a little of the frontal lobes.
+    head's outline, and may hide a little of the frontal lobes. Labels of a brain alone have none.
     """
+    if "labels" in volume.attrs and np.isin(grid(volume)[0], (AIR, CSF, GREY, WHITE)).all():
+        return np.inf
     labels = volume if tissues is None and "labels" in volume.attrs else tissues
     if labels is not None and labels.attrs.get("frame") in (None, volume.attrs.get("frame")):
         coarse = _coarse(labels, CELL / 2)

@@ -11,8 +11,9 @@ from seeglab._data import one_patient
 from seeglab._errors import InputError
 from seeglab._geometry import Transform, common_frame
 from seeglab.plots import _layers, _planes, _style
+from seeglab.plots._face import face_cover
 
-PIXELS = 320  # a side; under 1 mm each across a head
+PIXELS = 400  # a side; about 0.6 mm each across a head
 NEAR = 2.5  # mm; contacts this close to a plane are drawn on it
 OFF_MIDLINE = 25.0  # mm; a sagittal slice this far out misses the face's profile
 MARGIN = 12.0  # mm around the head
@@ -26,12 +27,13 @@ def slices(
     ct_to_mri: Transform | None = None,
     contacts: xr.DataArray | None = None,
     centre: ArrayLike | None = None,
+    faces: bool = False,
 ) -> Any:
     """Axial, coronal and sagittal slices through `centre` (mm), in the volume's world.
 
     `tissues` are tinted over the volume, or drawn alone if it is None; the bone of `ct` is tinted
     too, and `contacts` near a plane are marked. By default each plane holds as many contacts as
-    it can, and the sagittal one keeps off the midline.
+    it can, and the sagittal one keeps off the midline. The face is covered unless `faces`.
     """
     base = tissues if volume is None else volume
     if base is None:
@@ -43,6 +45,8 @@ def slices(
         layers["tissues"] = _layers.tissue_tints(tissues, 1 if volume is None else _layers.OPACITY)
     if ct is not None:
         layers["ct"] = _layers.bone(ct, ct_to_mri)
+    if not faces:
+        layers["face"] = face_cover(base, tissues)
     frames = {name: layer.frame for name, layer in layers.items()}
     common_frame(**frames, contacts=None if contacts is None else contacts.attrs.get("frame"))
     contacts = None if contacts is None else _planes.placed(one_patient(contacts))
@@ -70,6 +74,7 @@ def layered(
         if key and plane is _planes.PLANES[0]:
             parts.append(_key(key, bounds))
         title = f"{plane.name}, {'xyz'[plane.through]} = {round(at[plane.through])} mm"
+        title = title.replace("-", "−")
         views.append(_planes.anatomical(parts, plane, bounds, title, "white"))
     return _style.side_by_side(views)
 

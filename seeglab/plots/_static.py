@@ -91,9 +91,7 @@ def _figure(plot: Any, width: str | None, note: str) -> Figure:
     FigureCanvasAgg(figure)
     row = figure.subplots(1, len(panels), squeeze=False, width_ratios=shapes)[0]
     for panel, axes, shape in zip(panels, row, shapes, strict=True):
-        drawing = hv.Store.registry["matplotlib"][type(panel)]
-        options = hv.Store.lookup_options("matplotlib", panel, "plot").kwargs
-        drawing(panel, fig=figure, axis=axes, **options).initialize_plot()
+        _draw(panel, figure, axes)
         axes.set(aspect="auto", box_aspect=1 / shape)
         _for_print(axes)
     figure.set_layout_engine("constrained", w_pad=0.03, h_pad=0.03, wspace=0.03)
@@ -105,12 +103,30 @@ def _figure(plot: Any, width: str | None, note: str) -> Figure:
     return figure
 
 
+def _draw(panel: Any, figure: Figure, axes: Axes) -> None:
+    options = hv.Store.lookup_options("matplotlib", panel, "plot").kwargs
+    drawing = hv.Store.registry["matplotlib"][type(panel)](panel, fig=figure, axis=axes, **options)
+    # HoloViews draws colour bars through pyplot, and at a place that the layout cannot move.
+    barred = [part for part in drawing.traverse() if getattr(part, "colorbar", False)]
+    for part in barred:
+        part.colorbar = False
+    drawing.initialize_plot()
+    for part in barred:
+        bar = figure.colorbar(part.handles["artist"], axes.inset_axes((1.02, 0, 0.025, 1)))
+        bar.set_label(part.clabel or "")
+        _for_print(bar.ax)
+
+
 def _for_print(axes: Axes) -> None:
     """Type of journal sizes, and marks to match."""
     axes.tick_params(labelsize=SMALL, length=2, width=0.5, pad=1.5, color=_style.MUTED)
     axes.tick_params(labelcolor=_style.INK)
+    for axis in (axes.xaxis, axes.yaxis):
+        labels = [label.get_text() for label in axis.get_ticklabels()]
+        if labels != (bare := list(map(_style.as_given, labels))):
+            axis.set_ticks(axis.get_ticklocs(), bare)
     for text in axes.findobj(Text):
-        text.set_fontsize(SMALL)
+        text.set(fontsize=SMALL, text=_style.as_given(text.get_text()))
     for text in (axes.title, axes.xaxis.label, axes.yaxis.label):
         text.set_fontsize(LARGE)
     for line in axes.lines:

@@ -79,6 +79,11 @@ def plain(text: object) -> str:
     return str(text).replace("$", "$\u200b").replace("\\", "\\\u200b")
 
 
+def as_given(text: object) -> str:
+    """The reverse of `plain`."""
+    return str(text).replace("\u200b", "")
+
+
 def styled(
     plot: Any,
     *,

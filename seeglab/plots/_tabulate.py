@@ -7,9 +7,10 @@ import holoviews as hv
 import numpy as np
 import pandas as pd
 
-from seeglab.plots import _style
+from seeglab.plots._style import as_given, panels
 
 DECOR = (hv.Labels, hv.Rectangles, hv.Segments, hv.Annotation)
+PLACE = "Place on the axis"  # where only some places have a tick
 Columns = dict[str, Any]
 
 
@@ -20,13 +21,19 @@ def tabulate(plot: Any) -> pd.DataFrame:
     one row, with its extent. `panel` and `series` are there where they tell rows apart.
     """
     frames = []
-    for panel in _style.panels(plot):
+    for panel in panels(plot):
         options = panel.opts.get("plot", backend="matplotlib").kwargs
         for element in panel.traverse(specs=[hv.Element]):
             for columns in _series(element, options):
-                names = {"panel": _text(options.get("title", "")), "series": _text(element.label)}
+                names = {
+                    "panel": as_given(options.get("title", "")),
+                    "series": as_given(element.label),
+                }
                 frames.append(pd.DataFrame(names | columns))
     table = pd.concat(frames or [pd.DataFrame()], ignore_index=True)
+    if PLACE in table:  # a series that carries no names of its own takes them from another
+        for name in {"contact", "number"}.intersection(table):
+            table[name] = table.groupby(PLACE)[name].transform("first")
     blank = [name for name in ("panel", "series") if name in table and not table[name].any()]
     return table.drop(columns=blank)
 
@@ -55,13 +62,13 @@ def _stack(curves: Any, options: dict[str, Any]) -> Iterator[Columns]:
     for path, (place, name) in zip(curves.split(), options["yticks"], strict=True):
         x, y = (path.dimension_values(index) for index in (0, 1))
         height = {f"Value ({rows.unit or 'rows'})": (y - place) * (rows.step or 1)}
-        yield {label: _text(name), options["xlabel"]: x} | height
+        yield {label: as_given(name), options["xlabel"]: x} | height
 
 
 def _placed(element: Any, options: dict[str, Any], x: np.ndarray, y: np.ndarray) -> Columns:
     columns: Columns = {}
     for axis, places, dimension in zip("xy", (x, y), element.dimensions(), strict=False):
-        label = _text(options.get(f"{axis}label") or dimension.name).split("\n")[0]
+        label = as_given(options.get(f"{axis}label") or dimension.name).split("\n")[0]
         ticks = options.get(f"{axis}ticks")
         name = label.replace(", signed log)", ")").replace(", log)", ")")
         if label.endswith(", signed log)"):
@@ -70,7 +77,9 @@ def _placed(element: Any, options: dict[str, Any], x: np.ndarray, y: np.ndarray)
         elif label.endswith(", log)"):
             columns[name] = 10**places
         elif isinstance(ticks, list) and ticks and isinstance(ticks[0], tuple):
-            columns[name] = _named(places, ticks)
+            named = _named(places, ticks)
+            title = name if options.get(f"{axis}label") else "Name"
+            columns |= {title: named} if all(named) else {PLACE: places}
         else:
             columns[name] = places
     return columns
@@ -80,8 +89,4 @@ def _named(places: np.ndarray, ticks: list[tuple[float, str]]) -> list[str]:
     """The tick that each place stands at; "" between ticks, where the nearest may be another's."""
     at = np.array([place for place, _ in ticks])
     away = np.abs(places[:, None] - at)
-    return [_text(ticks[row.argmin()][1]) if row.min() < 0.5 else "" for row in away]
-
-
-def _text(label: object) -> str:
-    return str(label).replace("\u200b", "")
+    return [as_given(ticks[row.argmin()][1]) if row.min() < 0.5 else "" for row in away]

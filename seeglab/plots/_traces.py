@@ -10,6 +10,7 @@ import xarray as xr
 from seeglab import _names
 from seeglab._errors import InputError, choose, listed
 from seeglab.plots import _style
+from seeglab.plots._marks import Chosen, bands
 from seeglab.plots._select import along_shafts, one_stimulation
 
 ROWS = 8  # contacts shown unless some are named
@@ -44,7 +45,7 @@ def pick_traces(
     return epoch.sel(contact=list(found.values()))
 
 
-def trace_stack(epoch: xr.Dataset, part: str) -> Any:
+def trace_stack(epoch: xr.Dataset, part: str, chosen: Chosen | None = None) -> Any:
     """One `part` of what `pick_traces` gives, a row per contact, with the train shaded."""
     title = choose(TITLES, part, "part")
     time, volts = epoch["time"].values, epoch[part].transpose("contact", "time").values
@@ -68,15 +69,18 @@ def trace_stack(epoch: xr.Dataset, part: str) -> Any:
         mpl={"facecolor": _style.FAINT, "edgecolor": "none"},
         alpha=0.6,
     )
-    curves = hv.Contours(paths, ["time", "row"], "colour")
+    curves = hv.Contours(paths, ["time", hv.Dimension("row", step=step, unit="V")], "colour")
     apart = f"{step * 1e3:g} mV" if step >= 1e-3 else f"{step * 1e6:g} µV"
+    xlim, marks = (float(time[0]), float(time[-1])), []
+    if chosen is not None:
+        marks = [bands([-np.flatnonzero(chosen.at_contact(names))], xlim, rows=True)]
     return _style.framed(
-        [shade, _style.lines(curves, 0.8, color="colour", show_legend=False)],
+        [shade, *marks, _style.lines(curves, 0.8, color="colour", show_legend=False)],
         aspect=1.3,
         title=f"{title} · rows {apart} apart",
         xlabel="Time from onset (s)",
         ylabel="Contact",
-        xlim=(float(time[0]), float(time[-1])),
+        xlim=xlim,
         ylim=(low, high),
         yticks=[(-place, _style.plain(name)) for place, name in enumerate(names)],
     )

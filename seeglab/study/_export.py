@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from seeglab._data import STIMULATION_COORDS
+from seeglab._errors import warn
 from seeglab.io._electrode_export import write_electrodes
 from seeglab.io._files import remove
 from seeglab.io._tables import write_table
@@ -25,7 +26,7 @@ def export(patient: PatientResults, state: str) -> None:
     present = all((store.folder / name).exists() for name in (*wanted, *beside, REPORT, FIGURES))
     if store.exported == state and present:
         return
-    from seeglab.study._report import write_report
+    from seeglab.study._figures_draw import refresh
 
     remove(store.folder / COORDINATES)
     for name, (result, write) in _FILES.items():
@@ -33,8 +34,10 @@ def export(patient: PatientResults, state: str) -> None:
             write(getattr(patient, result), store.folder / name)
         else:
             remove(store.folder / name)
-    write_report(patient, store.folder / REPORT, store.folder / FIGURES)
-    store.exported = state
+    problems = refresh(patient).problems
+    for name, problem in problems.items():
+        warn(f"{patient.name}: the figure {name!r} was not drawn: {problem}")
+    store.exported = "" if problems else state
 
 
 def _write_conductivity(fit: xr.Dataset, path: Path) -> None:

@@ -1,7 +1,8 @@
 """A patient's report: one self-contained page with each stage's picture, score and warnings."""
 
 import base64
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,134 +11,176 @@ import jinja2
 import numpy as np
 
 from seeglab import __version__
-from seeglab.io._files import replacing, write_text
+from seeglab._errors import InputError
+from seeglab.io._files import write_text
+from seeglab.io._store import Entry
 from seeglab.plots import _fit_tables as words
-from seeglab.plots._conductivity import conductivities
-from seeglab.plots._contacts import projections
-from seeglab.plots._potentials import agreement, potentials
-from seeglab.plots._residuals import by_stimulation
-from seeglab.plots._slices import slices
-from seeglab.plots._static import png
-from seeglab.plots._traces import traces
-from seeglab.study import _inputs
+from seeglab.plots._model_tables import Rows, _percent
+from seeglab.study._figures import FIGURES, stages_of
+from seeglab.study._figures_folder import Folder
+from seeglab.study._methods import methods
 from seeglab.study._open import PatientResults
 
 
 @dataclass
 class Section:
-    """Pictures are (file name, caption, plot); a table's first row is its header."""
+    """A few stages. `fill` gives it their score, and any tables and notes."""
 
     title: str
-    pictures: list[tuple[str, str, Any]]
-    table: list[list[str]] = field(default_factory=list)
-    note: str = ""
+    kinds: tuple[str, ...]
+    fill: Callable[[Any, "Section"], None] = lambda *_: None
+    stages: dict[str, Entry] = field(default_factory=dict)
+    score: str = ""
+    tables: list[Rows] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    pictures: list[dict[str, str]] = field(default_factory=list)
+
+    @property
+    def state(self) -> str:
+        states = {entry.state for entry in self.stages.values()}
+        return next(state for state in ("failed", "done", "skipped") if state in states)
 
 
-def write_report(patient: PatientResults, page: Path, figures: Path) -> None:
-    """Write the page, and its pictures into the folder `figures`."""
-    sections = [section for build in _SECTIONS for section in build(patient)]
-    images = {name: png(plot) for section in sections for name, _, plot in section.pictures}
-    with replacing(figures) as folder:
-        folder.mkdir()
-        for name, image in images.items():
-            (folder / f"{name}.png").write_bytes(image)
+def write_report(
+    patient: PatientResults, page: Path, folder: Folder, problems: Mapping[str, str]
+) -> None:
+    """Write the page, with the figures in `folder`, and why those in `problems` were not drawn."""
+    sections = list(_sections(patient))
+    for name, figure in FIGURES.items():
+        for section in (one for one in sections if figure.stages[0] in one.kinds):
+            if image := folder.read(name, "png"):
+                picture = {"caption": folder.drawn[name].caption, "width": figure.width}
+                section.pictures.append(picture | {"png": base64.b64encode(image).decode()})
+            elif name in problems:
+                section.problems.append(f"The figure “{name}” was not drawn: {problems[name]}")
+    try:
+        paragraph = methods(patient)
+    except InputError as error:
+        paragraph = f"The methods cannot be given: {error}"
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
     )
+    environment.filters["pathless"] = _pathless(patient)
     html = environment.get_template("report.html.j2").render(
         patient=patient,
-        stages=patient._store.entries,
         sections=sections,
-        images={name: base64.b64encode(image).decode() for name, image in images.items()},
+        methods=paragraph,
+        faces=any(drawn.faces for drawn in folder.drawn.values()),
         version=__version__,
     )
     write_text(page, html)
 
 
-def _conductivity(patient: PatientResults) -> Iterator[Section]:
+def _sections(patient: PatientResults) -> Iterator[Section]:
+    """Every stage is in one: a stage that the table does not know gets its own."""
+    store, known = patient._store, {kind for row in _SECTIONS for kind in row[1]}
+    kinds = dict.fromkeys(name.rstrip("0123456789 ") for name in store.entries)
+    others = [Section(kind.capitalize(), (kind,)) for kind in kinds if kind not in known]
+    for section in [*(Section(*row) for row in _SECTIONS), *others]:
+        for name in (name for kind in section.kinds for name in stages_of(patient, kind)):
+            entry = store.entries[name]
+            if entry.state == "done" and not store.current(name):
+                entry = Entry("skipped", "its result is out of date; use `seeglab run`")
+            section.stages[name] = entry
+        if any(entry.state == "done" for entry in section.stages.values()):
+            try:
+                section.fill(patient, section)
+            except InputError as error:
+                section.problems.append(str(error))
+        if section.stages:
+            yield section
+
+
+def _pathless(patient: PatientResults) -> Callable[[str], str]:
+    """Messages name files by their whole paths, and a report is made to be passed on."""
+    files = [file for source in patient._inputs.sources() for file in source.files()]
+    folders = {file.parent for file in [*files, patient._store.folder]} | {patient._catalog.folder}
+    starts = sorted((f"{f}{os.sep}" for f in folders if f.name), key=len, reverse=True)
+
+    def pathless(text: str) -> str:
+        for start in starts:
+            text = text.replace(start, "")
+        return text
+
+    return pathless
+
+
+def _separation(patient: Any, section: Section) -> None:
+    misfit = np.concatenate([[], *(parts["misfit"].values for parts in patient.recordings)])
+    if (misfit := misfit[np.isfinite(misfit)]).size:
+        left = f"median {_percent(float(np.median(misfit)))}, worst {_percent(misfit.max())}"
+        section.score = f"Artefact left: {left}"
+
+
+def _propagation(patient: Any, section: Section) -> None:
+    if (quality := patient.measured["quality"].dropna("stimulation").values).size:
+        section.score = f"Quality: median {np.median(quality):.2f}, worst {quality.min():.2f} of 1"
+
+
+def _scored(attrs: Mapping[str, Any]) -> str:
+    return f"{attrs['score']:.2f} of 1" if "score" in attrs else "Not scored, since it was given"
+
+
+def _registration(patient: Any, section: Section) -> None:
+    section.score = _scored(attrs := patient.ct_to_mri.attrs)
+    if "drift" in attrs:
+        moved = f"move by a median of {attrs['drift']:g} mm"
+        section.notes.append(f"Registered again one by one, the eighths of the head {moved}.")
+
+
+def _tissues(patient: Any, section: Section) -> None:
+    section.score = _scored(attrs := patient.tissues.attrs)
+    if checks := attrs.get("checks"):
+        rows = [[name, f"{value:.4g}"] for name, value in checks.items()]
+        section.tables.append((["Check (volumes in mL)", "Value"], rows))
+
+
+def _localization(patient: Any, section: Section) -> None:
+    section.score = f"Mean confidence {_scored(patient._read('localization').attrs)}"
+
+
+def _contacts(patient: Any, section: Section) -> None:
+    if (named := patient._read("naming")) is None:
+        section.score = _scored({})
+        return
+    naming = named.attrs.get("naming", {})
+    section.score = f"{_percent(naming.get('score', 0.0), 0)} named"
+    if distance := naming.get("distance"):
+        section.score += f", shafts within {max(distance.values()):.1f} mm of the plan"
+
+
+def _model(patient: Any, section: Section) -> None:
+    if (fit := patient.fit) is not None:
+        rdm = _percent(float(fit["rdm_literature"].median()))
+        section.score = f"Median RDM {rdm} at literature values"
+    elif patient._store.current("model"):
+        section.score = "Not scored, since there is no fit to measurements"
+
+
+def _conductivity(patient: Any, section: Section) -> None:
     fit = patient.fit
-    if fit is None:
-        return
-    planted = _inputs.planted(patient._inputs)
-    header, rows = words.fit_table(fit, planted)
-    fixed = words.what_is_fixed(fit)
-    note = f"{fixed}. The fitted values hold only at this scale. {words.how_it_predicts(fit)}"
-    pictures = [
-        ("conductivity", "Fitted conductivities", conductivities(fit, planted=planted)),
-        (
-            "agreement",
-            f"Every coefficient against the fitted model. {fixed}",
-            agreement(fit["measured"], fit["modelled"]),
-        ),
-        ("misfit", f"The misfit of each stimulation. {fixed}", by_stimulation(fit)),
+    section.score = f"Median RDM {_percent(float(fit['rdm'].median()))}"
+    section.notes += [
+        f"{words.what_is_fixed(fit)}. The fitted values hold only at this scale.",
+        f"{words.how_it_predicts(fit)} {words.outliers(fit)}",
     ]
-    yield Section("Conductivities", pictures, [header, *rows], f"{note} {words.outliers(fit)}")
+    section.tables.append(words.fit_table(fit, patient.planted))
     if words.per_stimulation(fit):
-        header, rows = words.stimulation_table(fit)
-        yield Section("Conductivities by stimulation", [], [header, *rows], f"{fixed}.")
+        section.tables.append(words.stimulation_table(fit))
 
 
-def _signals(patient: PatientResults) -> Iterator[Section]:
-    measured, fit = patient.measured, patient.fit
-    if measured is None:
-        return
-    # The stimulation of median quality: the best one would flatter the result.
-    ranked = measured["stimulation"].values[np.argsort(measured["quality"].values)]
-    number = int(ranked[len(ranked) // 2])
-    parts = next(parts for parts in patient.recordings if number in parts["stimulation"])
-    caption = f"The potentials of stimulation {number}"
-    if fit is not None and number in fit["stimulation"]:
-        caption += f". {words.what_is_fixed(fit)}"
-        pattern = potentials(fit["measured"], fit["modelled"], number)
-    else:
-        pattern = potentials(measured["coefficient"], None, number)
-    pictures = [
-        (
-            "separation",
-            f"Stimulation {number}, of median quality, before and after",
-            traces(parts, number),
-        ),
-        ("potentials", caption, pattern),
-    ]
-    yield Section("Signals", pictures)
-
-
-def _contacts(patient: PatientResults) -> Iterator[Section]:
-    if patient.contacts is not None:
-        plot = projections(patient.contacts, tissues=patient.tissues)
-        yield Section("Contacts", [("contacts", "The implant from three sides", plot)])
-
-
-def _registration(patient: PatientResults) -> Iterator[Section]:
-    if patient.ct_to_mri is not None and patient.mri is not None:
-        plot = slices(patient.mri, ct=patient.ct, ct_to_mri=patient.ct_to_mri)
-        caption = "The CT's bone over the MRI: it should follow the dark band under the scalp"
-        yield Section("Registration", [("registration", caption, plot)])
-
-
-def _tissues(patient: PatientResults) -> Iterator[Section]:
-    if patient.tissues is not None:
-        plot = slices(patient.mri, tissues=patient.tissues)
-        yield Section("Tissues", [("tissues", "The tissues of the head model", plot)])
-
-
-def _prediction(patient: PatientResults) -> Iterator[Section]:
-    if patient.predicted is not None:
-        number = int(patient.predicted["stimulation"][0])
-        plot = potentials(None, patient.predicted, number)
-        caption = f"Modelled potentials of stimulation {number}; potentials.tsv holds them all"
-        if patient.fit is not None:
-            caption += f". {words.what_is_fixed(patient.fit)}"
-        yield Section("Prediction", [("prediction", caption, plot)])
-
-
-_SECTIONS: tuple[Callable[[PatientResults], Iterator[Section]], ...] = (
-    _conductivity,
-    _signals,
-    _contacts,
-    _registration,
-    _tissues,
-    _prediction,
+_SECTIONS: tuple[tuple[Any, ...], ...] = (
+    ("Separation", ("channels", "separation"), _separation),
+    ("Propagation", ("propagation",), _propagation),
+    ("Registration", ("registration",), _registration),
+    ("Tissues", ("tissues",), _tissues),
+    ("Localization", ("localization",), _localization),
+    ("Contacts", ("naming", "contacts", "name check", "labels"), _contacts),
+    ("Head model", ("model", "pairs", "basis"), _model),
+    ("Conductivities", ("fit",), _conductivity),
+    ("Prediction", ("prediction",)),
 )

@@ -97,7 +97,7 @@ def shift(x):
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     """A CT beside the sphere's tissues, with a saved registration. The report is not drawn."""
-    monkeypatch.setattr("seeglab.study._report._SECTIONS", ())
+    monkeypatch.setattr("seeglab.study._figures_draw.FIGURES", {})
     monkeypatch.setattr("seeglab.study._run.model_stages", lambda *_: [])
     write_volume(sphere_phantom()[0], tmp_path / "tissues.nii.gz")
     write_ct(tmp_path / "ct.nii", [row(-8, start=-4), row(8, start=-4)])
