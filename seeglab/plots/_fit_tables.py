@@ -89,6 +89,15 @@ def how_it_predicts(fit: xr.Dataset) -> str:
     )
 
 
+def match_now(own: float, each: np.ndarray, at_fit: float) -> str:
+    """One stimulation's RDM and the median of `each`, beside the median that the fit reached."""
+    median = float(np.median(known)) if (known := each[np.isfinite(each)]).size else np.nan
+    return (
+        f"Misfit (RDM) {_percent(float(own))} for this stimulation; median {_percent(median)} "
+        f"over all, against {_percent(at_fit)} at the fit."
+    )
+
+
 def outliers(fit: xr.Dataset) -> str:
     """A sentence that names what the robust fit discounted; "" if nothing."""
     named = [

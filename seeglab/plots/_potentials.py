@@ -1,20 +1,22 @@
 """Measured against modelled potentials."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import holoviews as hv
 import numpy as np
 import xarray as xr
 
-from seeglab import _names
 from seeglab._data import one_patient
 from seeglab._errors import InputError
 from seeglab.plots import _style
-from seeglab.plots._select import along_shafts, on_contacts, one_stimulation
+from seeglab.plots._marks import Chosen, bands
+from seeglab.plots._select import along_shafts, on_contacts, one_stimulation, shaft_of
 
 GAP = 2  # empty places between two shafts
 MAGNIFIED = 10  # times; a miss of a few per cent is smaller than a dot
+RESIDUAL = f"Residual × {MAGNIFIED}"
 
 
 def potentials(
@@ -24,11 +26,13 @@ def potentials(
     labels: tuple[str, str] = ("Measured", "Modelled"),
     *,
     live: bool = False,
+    chosen: Chosen | None = None,
 ) -> Any:
     """One stimulation's potentials along each shaft: dots measured, lines modelled.
 
     Both are `(stimulation, contact)` in V, and either may be None. `labels` names the two.
     `live` is for a model that moves: the axis stays put, and the residual is drawn magnified.
+    What is `chosen` lies on a yellow band.
     """
     seen, model = (
         v if v is None else one_stimulation(v, stimulation) for v in (measured, modelled)
@@ -39,23 +43,18 @@ def potentials(
     names = along_shafts(first["contact"].values.tolist())
     seen_volts, model_volts = on_contacts(seen, names), on_contacts(model, names)
     scale = _style.SignedLog(seen_volts if live else np.concatenate([seen_volts, model_volts]))
-    places: list[int] = []
-    ticks = []
-    for shaft, members in itertools.groupby(names, key=lambda name: _names.split(name)[0]):
-        start, count = places[-1] + 1 + GAP if places else 0, len(list(members))
-        places += range(start, start + count)
-        ticks.append((start + (count - 1) / 2, _style.plain(shaft)))
-    span = (-GAP, places[-1] + GAP)
+    places, ticks = _places(names)
+    span, reach = (-GAP, int(places[-1]) + GAP), (-1.08 * scale.limit, 1.08 * scale.limit)
     parts = [_style.lines(hv.Path([[(span[0], 0), (span[1], 0)]]), 1, color=_style.FAINT)]
+    if chosen is not None:
+        parts.append(
+            bands([places[chosen.on_shaft(names)], places[chosen.at_contact(names)]], reach)
+        )
+    line, missed = _lines(places, scale, seen_volts, model_volts)
     if live:
-        missed = np.full(places[-1] + 1, np.nan)
-        missed[places] = scale(MAGNIFIED * (seen_volts - model_volts))
-        curve = hv.Curve((np.arange(len(missed)), missed), label=f"Residual × {MAGNIFIED}")
+        curve = hv.Curve((np.arange(len(missed)), missed), label=RESIDUAL)
         parts.append(_style.lines(curve, 1.5, color=_style.MUTED, alpha=0.6))
     if model is not None:
-        # The places between shafts stay NaN, which lifts the pen.
-        line = np.full(places[-1] + 1, np.nan)
-        line[places] = scale(model_volts)
         curve = hv.Curve((np.arange(len(line)), line), label=labels[1])
         parts.append(_style.lines(curve, 1.5, color=_style.INK))
     if seen is not None:
@@ -77,8 +76,38 @@ def potentials(
         xrotation=90 if sum(len(shaft) for _, shaft in ticks) > 60 else 0,
         yticks=scale.ticks,
         xlim=span,
-        ylim=(-1.08 * scale.limit, 1.08 * scale.limit),
+        ylim=reach,
     )
+
+
+def live_curves(
+    channels: Sequence[str], measured: np.ndarray, modelled: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The y values, by label, of the curves that a `live` plot of V `(channel)` has."""
+    names, index = along_shafts(channels), {name: at for at, name in enumerate(channels)}
+    order = [index[name] for name in names]
+    lines = _lines(_places(names)[0], _style.SignedLog(measured), measured[order], modelled[order])
+    return dict(zip(("Modelled", RESIDUAL), lines, strict=True))
+
+
+def _places(names: Sequence[str]) -> tuple[np.ndarray, list[tuple[float, str]]]:
+    """Each contact's place along x, and a tick for each shaft."""
+    places: list[int] = []
+    ticks = []
+    for shaft, members in itertools.groupby(names, key=shaft_of):
+        start, count = places[-1] + 1 + GAP if places else 0, len(list(members))
+        places += range(start, start + count)
+        ticks.append((start + (count - 1) / 2, _style.plain(shaft)))
+    return np.array(places), ticks
+
+
+def _lines(
+    places: np.ndarray, scale: _style.SignedLog, measured: np.ndarray, modelled: np.ndarray
+) -> np.ndarray:
+    """The model and the residual. The places between shafts stay NaN, which lifts the pen."""
+    lines = np.full((2, places[-1] + 1), np.nan)
+    lines[:, places] = scale([modelled, MAGNIFIED * (measured - modelled)])
+    return lines
 
 
 def agreement(measured: xr.DataArray, modelled: xr.DataArray) -> Any:

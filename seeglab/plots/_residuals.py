@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from seeglab.plots import _style
+from seeglab.plots._marks import Chosen, bands, own_spelling
 
 MOST_TICKS = 14  # that fit a third of a page
 
@@ -22,7 +23,7 @@ def by_distance(residuals: xr.Dataset) -> Any:
     return _framed(parts, points[1], xlabel="Distance from the pair (mm)", xlim=span)
 
 
-def by_shaft(residuals: xr.Dataset) -> Any:
+def by_shaft(residuals: xr.Dataset, chosen: Chosen | None = None) -> Any:
     """The median residual on each shaft."""
     shafts, share = residuals["shaft"].values.tolist(), 100 * residuals["by_shaft"].values
     places, colours = np.arange(len(shafts)), list(map(_style.shaft_colour, shafts))
@@ -31,6 +32,9 @@ def by_shaft(residuals: xr.Dataset) -> Any:
         _style.lines(hv.Segments((places, 0 * share, places, share)), 2, color=_style.FAINT),
         _style.dots(points, 9, [("Shaft", "@shaft"), ("Residual", "@y{0.0} %")], color="colour"),
     ]
+    if chosen is not None:
+        marked = places[np.isin(shafts, [own_spelling(chosen.shaft, shafts)])]
+        parts.insert(0, bands([marked], (0, _top(share))))
     return _framed(
         parts,
         share,
@@ -69,6 +73,9 @@ def by_stimulation(fit: xr.Dataset) -> Any:
 
 
 def _framed(parts: list[Any], percent: np.ndarray, **options: Any) -> Any:
-    top = 1.12 * percent[np.isfinite(percent)].max(initial=0.1)
     options.setdefault("ylabel", "Residual (%)")
-    return _style.framed(parts, aspect=1.5, ylim=(0, top), **options)
+    return _style.framed(parts, aspect=1.5, ylim=(0, _top(percent)), **options)
+
+
+def _top(percent: np.ndarray) -> float:
+    return 1.12 * percent[np.isfinite(percent)].max(initial=0.1)

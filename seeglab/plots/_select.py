@@ -37,3 +37,17 @@ def along_shafts(names: Sequence[str]) -> list[str]:
         return shaft, number or 0
 
     return sorted(names, key=place)
+
+
+def shaft_of(channel: str) -> str:
+    """A contact's shaft; a bipolar channel goes by its first end."""
+    return _names.split(channel.split("-")[0])[0]
+
+
+def by_shaft(channels: Sequence[str]) -> dict[str, list[str]]:
+    """Channels in order along each shaft; those whose names have no number are "Other"."""
+    shafts: dict[str, list[str]] = {}
+    for name in along_shafts(channels):
+        shaft, number = _names.split(name.split("-")[0])
+        shafts.setdefault("Other" if number is None else shaft, []).append(name)
+    return shafts

@@ -4,12 +4,8 @@ from typing import Any
 
 from traitlets import HasTraits, Unicode, observe
 
-from seeglab import _names
-
-
-def shaft_of(channel: str) -> str:
-    """A contact's shaft; a bipolar channel goes by its first end."""
-    return _names.split(channel.split("-")[0])[0]
+from seeglab.plots._marks import Chosen
+from seeglab.plots._select import shaft_of
 
 
 class Choice(HasTraits):
@@ -17,6 +13,19 @@ class Choice(HasTraits):
 
     contact = Unicode("")
     shaft = Unicode("")
+
+    @property
+    def now(self) -> Chosen:
+        """The choice as plots take it."""
+        return Chosen(self.shaft, self.contact)
+
+    def take(self, channel: str) -> None:
+        """Answer a click on a channel: choose its contact, or let go of it if it is chosen."""
+        contact = channel.split("-")[0]
+        if contact == self.contact:
+            self.shaft = ""
+        else:
+            self.contact = contact
 
     @observe("contact")
     def _take_its_shaft(self, _: Any) -> None:

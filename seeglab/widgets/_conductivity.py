@@ -1,37 +1,39 @@
 """One page for exploring, and redoing, a patient's conductivity fit."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import ipywidgets as widgets
+import numpy as np
 import xarray as xr
 
 import seeglab
 from seeglab._errors import InputError
 from seeglab._tissues import LITERATURE
-from seeglab.inverse._views import overlay
+from seeglab.inverse._comparer import Comparer
 from seeglab.plots import _fit_tables as words
-from seeglab.plots._model_tables import _percent
-from seeglab.plots._potentials import potentials
+from seeglab.plots._potentials import live_curves, potentials
 from seeglab.study._graph import collected_warnings
-from seeglab.widgets._conductivity_panels import FitPanels, TissueSliders
-from seeglab.widgets._controls import Progress, Switches, Table, button
-from seeglab.widgets._live import LivePlot, load_bokeh
-from seeglab.widgets._page import Missing, Panel, Text, box, show
-from seeglab.widgets._panels import holds, needed
+from seeglab.study._quick_model import quick_model
+from seeglab.widgets._conductivity_panels import FitPanels, PairsPanel, TissueSliders
+from seeglab.widgets._controls import Progress, Switches, button
+from seeglab.widgets._live import load_bokeh
+from seeglab.widgets._page import Missing, Panel, Text, box, served
+from seeglab.widgets._panels import holds, needed, potentials_plot
 from seeglab.widgets._patient_page import PatientPage, stage_warnings
-from seeglab.widgets._pickers import StimulationPicker
+from seeglab.widgets._pickers import ContactPicker, StimulationPicker
 
 FUNCTION = "fit_conductivity"
-BEST_PAIRS = 6  # rows on show
-ASK = "Which pairs would narrow the intervals most? Every pair is solved, which can take minutes."
-NO_RANKING = "Ranking needs a joint Gauss-Newton fit."
+HINT = "Move a slider to see how a tissue shapes the potentials."
+ON_THE_DOTS = "A good model runs through the dots, and leaves a flat residual."
 
 
 def conductivity(study: Any) -> widgets.Widget:
     """A page that moves the modelled potentials with a slider per tissue, and judges the fit.
 
     `study` comes from `open_study`. Stimulations can be left out and the fit redone;
-    "Use in runs" writes that choice to the patient's `corrections`.
+    "Use in runs" writes that choice to the patient's `corrections`. A served page has neither
+    that nor the ranking of pairs, which can take minutes.
     """
     load_bokeh()
     return ConductivityPage(study)
@@ -42,19 +44,19 @@ class ConductivityPage(PatientPage):
 
     def __init__(self, study: Any) -> None:
         self.stimulation, self.progress = StimulationPicker(), Progress()
-        self.sliders, self.plot = TissueSliders(lambda: self.act(self._draw)), LivePlot(235)
+        self.marker, self.plot = ContactPicker(self.choice), potentials_plot(self.choice, 255)
+        self.sliders = TissueSliders(lambda: self.act(self._move))
         self.switches = Switches(lambda *_: self.act(self._say_status))
         self.reset = button("Back to the fit", lambda: self.act(self._to_fit))
         self.refit = button("Refit", lambda: self.act(self._refit))
-        self.save = button("Use in runs", lambda: self.act(self._save))
-        self.rank = button("Rank pairs", lambda: self.act(self._rank))
-        self.status, self.score, self.ranking = Text("caption"), Text("caption"), Table()
-        self.results, self.advice = FitPanels(), Text("caption")
-        self.follow(self._draw_landscape, self.results.plane)
-        self.shafts = Panel("potentials", "Potentials", [self.plot], [self.stimulation])
+        self.save = None if served() else button("Use in runs", lambda: self.act(self._save))
+        self.status, self.score = Text("caption"), Text("score")
+        self.results = FitPanels(self.choice, self._take_stimulation)
+        self.pairs = None if served() else PairsPanel(lambda: self.act(self._rank))
+        self.shafts = Panel("potentials", "Potentials", [self.plot])
         self.tissues = Panel(
             "tissue-sliders",
-            "Tissues (S/m)",
+            "Conductivities (S/m)",
             [box("stack", [self.sliders, self.score])],
             [self.reset],
         )
@@ -62,24 +64,29 @@ class ConductivityPage(PatientPage):
             "chosen",
             "Stimulations in the fit",
             [box("stack", [self.switches, self.status])],
-            [box("buttons", [self.refit, self.save])],
+            [box("buttons", [*filter(None, [self.refit, self.save])])],
         )
-        self.pairs = Panel(
-            "pairs", "Stimulate next", [box("stack", [self.advice, self.ranking])], [self.rank]
-        )
+        panels = [self.shafts, self.tissues, *self.results.panels, self.chosen, self.pairs]
         super().__init__(
             study,
-            "Conductivity optimization",
-            [self.shafts, self.tissues, *self.results.panels, self.chosen, self.pairs],
-            [box("floating", [self.progress])],
+            "Conductivity",
+            [*filter(None, panels)],
+            [box("bar", [self.stimulation, self.marker, Text("caption", HINT)])],
+            progress=self.progress,
         )
+        self.add_class("seeglab-tall")
+        self.stimulation.names_files_of(self.shafts)
         self.follow(self._choose_stimulation, self.stimulation.choice)
+        self.follow(self._draw_landscape, self.results.plane)
+        self.follow_choice(self._mark)
         self.choose_patient()
 
     def open_patient(self) -> None:
         fit, self.measured = needed(self.patient, "fit"), needed(self.patient, "measured")
         with self.progress.doing("Opening the head model"), collected_warnings():
-            self.model = needed(self.patient, "model")
+            self.model = quick_model(self.patient) or needed(self.patient, "model")
+            self._comparer = Comparer(self.model, self.measured)
+        self.marker.offer(self._comparer.measured["contact"].values.tolist())
         ends = (self.measured[name].values.tolist() for name in ("stimulation", "anode", "cathode"))
         self._numbers = {f"{n} {a}–{c}": n for n, a, c in zip(*ends, strict=True)}
         self._left_out = [n for n in self._numbers.values() if not holds(fit, n)]
@@ -90,15 +97,13 @@ class ConductivityPage(PatientPage):
             self._say_status("This fit is older than the saved choice; use `seeglab run`.")
 
     def _show(self, fit: xr.Dataset, warnings: list[str]) -> None:
-        self.fit = fit
+        self.fit, self._fit_rdm = fit, float(fit["rdm"].median())
         self.warning.say(" ".join(warnings))
         self._to_fit()
         self.results.update(fit, self.model, self.patient.planted)
         self._draw_landscape()
-        with self.pairs.drawing():
-            show(self.ranking, False)
-            self.rank.disabled = "correlation" not in fit
-            self.advice.say(NO_RANKING if self.rank.disabled else ASK)
+        if self.pairs:
+            self.pairs.update(fit)
         self._say_status()
 
     def _fitted_values(self) -> dict[str, float]:
@@ -107,7 +112,8 @@ class ConductivityPage(PatientPage):
         return words.typical(self.fit.sel(stimulation=number) if own else self.fit)
 
     def _to_fit(self) -> None:
-        self.sliders.offer(self._fitted_values(), words.fitted_tissues(self.fit))
+        self._fitted = self._fitted_values()
+        self.sliders.offer(self._fitted, words.fitted_tissues(self.fit))
         self._draw()
 
     def _choose_stimulation(self) -> None:
@@ -116,23 +122,44 @@ class ConductivityPage(PatientPage):
         else:
             self._draw()
 
+    def _take_stimulation(self, number: int) -> None:
+        self.stimulation.choice.value = number
+
+    def _mark(self) -> None:
+        self._draw()
+        self.results.mark()
+
     def _draw(self) -> None:
-        number = self.stimulation.choice.value
-        score = ""
-        with self.shafts.drawing(), collected_warnings():
-            self.reset.disabled = self.sliders.values == self._fitted_values()
-            seen = overlay(self.model, self.measured, self.sliders.values)
-            if not holds(seen, number):
+        self._drawn = False
+        self._move()
+
+    def _move(self) -> None:
+        """Lay the model at the sliders' values over the data."""
+        values, measured = self.sliders.values, self._comparer.measured
+        number, numbers = self.stimulation.choice.value, measured["stimulation"].values.tolist()
+        drawn, self._drawn, score = self._drawn, False, ""
+        self.reset.disabled = values == self._fitted
+        with self.shafts.drawing():
+            if number not in numbers:
                 raise Missing("This stimulation has too few usable contacts in the head model.")
-            self.plot.draw(potentials(seen["measured"], seen["modelled"], number, live=True))
-            self.shafts.caption.say("" if holds(self.fit, number) else "Not in the fit.")
-            rdm = seen["rdm"].reindex(stimulation=self.fit["stimulation"].values)
-            score = (
-                f"RDM {_percent(float(seen['rdm'].loc[number]))} for this stimulation; median "
-                f"{_percent(float(rdm.median()))} over all, against "
-                f"{_percent(float(self.fit['rdm'].median()))} at the fit. "
-                f"{words.what_is_fixed(self.fit)}."
-            )
+            instant = self._comparer.instant(values)
+            waiting = nullcontext() if instant else self.progress.doing("Solving the head model")
+            with waiting, collected_warnings():
+                volts, rdm = self._comparer.at(values)
+            row, chosen = numbers.index(number), self.choice.now
+
+            def whole() -> Any:
+                modelled = measured.copy(data=volts)
+                return potentials(measured, modelled, number, live=True, chosen=chosen)
+
+            if drawn:
+                names = measured["contact"].values.tolist()
+                self.plot.bend(live_curves(names, measured.values[row], volts[row]), whole)
+            else:
+                self.plot.draw(whole())
+            fitted = np.isin(numbers, self.fit["stimulation"].values)
+            self.shafts.caption.say(ON_THE_DOTS if fitted[row] else "Not in the fit.")
+            score, self._drawn = words.match_now(rdm[row], rdm[fitted], self._fit_rdm), True
         self.score.say(score)
 
     def _draw_landscape(self) -> None:
@@ -167,16 +194,15 @@ class ConductivityPage(PatientPage):
         waiting = self._switched_off() != self._left_out
         # Only a choice that has been seen to fit can be saved.
         refitted = self.fit is not self.patient.fit
-        self.save.disabled = waiting or not refitted or self._left_out == self._excluded(int)
-        self.chosen.caption.say("Click one to leave it out.")
+        if self.save:
+            self.save.disabled = waiting or not refitted or self._left_out == self._excluded(int)
+        self.chosen.caption.say("Click one to leave it out, then refit.")
         self.status.say(news or ("Refit to apply this." if waiting else words.outliers(self.fit)))
 
     def _rank(self) -> None:
-        with self.pairs.drawing(), self.progress.doing("Trying every pair"), collected_warnings():
-            best = seeglab.rank_pairs(self.model, self.fit).head(pair=BEST_PAIRS)
-            self.ranking.fill(*words.pair_table(best))
-            fixed = words.what_is_fixed(self.fit)
-            self.advice.say(f"How much each interval would narrow. {fixed}.")
+        if self.pairs:
+            with self.progress.doing("Trying every pair"), collected_warnings():
+                self.pairs.rank(self.patient, self.fit)
 
     def _excluded(self, kind: type) -> list[Any]:
         """What the next run leaves out: stimulations (`int`) or contacts (`str`)."""

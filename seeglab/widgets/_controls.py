@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import ipywidgets as widgets
+import pandas as pd
 
 from seeglab.widgets._page import Text, show
 
@@ -77,6 +78,12 @@ class Table(widgets.HTML):
     def __init__(self) -> None:
         super().__init__()
         self.add_class("seeglab-table")
+        self._header: Sequence[str] = ()
+        self._rows: Sequence[Sequence[str]] = ()
+
+    def frame(self) -> pd.DataFrame:
+        """The cells on show."""
+        return pd.DataFrame(list(self._rows), columns=list(self._header))
 
     def fill(self, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         """Replace the content; with no rows, the table is hidden."""
@@ -84,6 +91,7 @@ class Table(widgets.HTML):
         def line(cells: Sequence[str], tag: str) -> str:
             return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
+        self._header, self._rows = header, rows
         body = line(header, "th") + "".join(line(row, "td") for row in rows)
         self.value = f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
         show(self, bool(rows))
@@ -101,10 +109,11 @@ class Progress(widgets.HBox):
     @contextmanager
     def doing(self, what: str, done: int = 0, total: int = 1) -> Iterator[None]:
         """Show that the step after `done` of `total` is under way."""
+        outer = self.bar.value, self.words.value, self.layout.display
         self.bar.value = (done + 0.5) / total
         self.words.say(f"{what} ({done + 1} of {total})…" if total > 1 else f"{what}…")
         show(self, True)
         try:
             yield
         finally:
-            show(self, False)
+            self.bar.value, self.words.value, self.layout.display = outer

@@ -1,15 +1,19 @@
 """Files made on a click and sent through the widget's own channel, so that none has a URL."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import anywidget
 import traitlets
 
+from seeglab._errors import InputError
 from seeglab.widgets._base import asset, explain
 
 Make = Callable[[], tuple[str, bytes]]
+
+FORMATS = ("png", "svg", "pdf")
 
 
 class Downloads(anywidget.AnyWidget):
@@ -38,3 +42,49 @@ class Download(Downloads):
 
     def __init__(self, label: str, make: Make) -> None:
         super().__init__({label: make})
+
+
+def downloads_of(content: Sequence[Any], stem: Callable[[], str]) -> Downloads | None:
+    """A menu for every plot and table among `content`, whose files' names start with `stem()`."""
+    parts = list(_within(content))
+    plots = [part for part in parts if hasattr(part, "figure")]
+    tables = [part for part in parts if hasattr(part, "frame")]
+    offers: dict[str, Make] = {}
+    if plots:
+        offers = {
+            f"Figure as {kind.upper()}": partial(_figure, plots, stem, kind) for kind in FORMATS
+        }
+        offers["Figure's data as TSV"] = partial(_figure, plots, stem, "tsv")
+    for number, table in enumerate(tables, 1):
+        name = f"Table {number}" if len(tables) > 1 else "Table"
+        offers[f"{name} as TSV" if plots or len(tables) > 1 else "Download"] = partial(
+            _table, table, stem, name.lower()
+        )
+    return Downloads(offers) if offers else None
+
+
+def _within(widgets: Sequence[Any]) -> Iterator[Any]:
+    for widget in widgets:
+        yield widget
+        yield from _within(getattr(widget, "children", ()))
+
+
+def _figure(views: Sequence[Any], stem: Callable[[], str], kind: str) -> tuple[str, bytes]:
+    from seeglab.io._tables import table_bytes
+    from seeglab.plots._static import render
+    from seeglab.plots._style import side_by_side
+    from seeglab.plots._tabulate import tabulate
+
+    plots = [plot for view in views if (plot := view.figure()) is not None]
+    if not plots:
+        raise InputError("Nothing is drawn yet.")
+    plot = side_by_side(plots) if len(plots) > 1 else plots[0]
+    return f"{stem()}.{kind}", table_bytes(tabulate(plot)) if kind == "tsv" else render(plot, kind)
+
+
+def _table(table: Any, stem: Callable[[], str], name: str) -> tuple[str, bytes]:
+    from seeglab.io._tables import table_bytes
+
+    if (frame := table.frame()).empty:
+        raise InputError("The table is empty.")
+    return f"{stem()}_{name}.tsv", table_bytes(frame)

@@ -6,54 +6,63 @@ import ipywidgets as widgets
 
 from seeglab.widgets import _panels
 from seeglab.widgets._live import load_bokeh
-from seeglab.widgets._page import Page, Text, guard, show
-from seeglab.widgets._pickers import StimulationPicker, patient_picker
+from seeglab.widgets._page import Text, box
+from seeglab.widgets._patient_page import PatientPage
+from seeglab.widgets._pickers import ContactPicker, StimulationPicker
+
+HINT = "Click a contact in any view to mark it; click again to let go."
 
 
 def overview(study: Any) -> widgets.Widget:
     """A page on which a patient and a stimulation of `study` are picked, and four views follow.
 
     They are raw and cleaned traces, the contacts in 3-D, measured against modelled potentials,
-    and the conductivities. `study` comes from `open_study`; only its stored results are read.
+    and the conductivities. A contact or shaft that is picked in one is marked in the others.
+    `study` comes from `open_study`; only its stored results are read.
     """
-    panels = [
-        _panels.TracesPanel(),
-        _panels.HeadPanel(),
-        _panels.PotentialsPanel(),
-        _panels.ConductivityPanel(),
-    ]
-    return StimulationPage(study, "Overview", panels)
+    load_bokeh()
+    return StimulationPage(study)
 
 
-class StimulationPage(Page):
-    """A page whose panels follow a patient picker and a stimulation picker."""
+class StimulationPage(PatientPage):
+    """A page whose panels follow the chosen patient, stimulation and contact."""
 
-    def __init__(self, study: Any, title: str, panels: list[Any]) -> None:
-        load_bokeh()
-        self.study, self.panels = study, panels
-        self.patient: Any = None
-        self.patients, self.stimulations = patient_picker(study.patients), StimulationPicker()
-        self._badge = Text("badge")
-        super().__init__(title, [self._badge, self.patients, self.stimulations], panels)
-        self.patients.observe(self._open_patient, "value")
-        self.stimulations.choice.observe(self._update, "value")
-        self._open_patient()
+    def __init__(self, study: Any) -> None:
+        self.stimulations, self.marker = StimulationPicker(), ContactPicker(self.choice)
+        self.list, self.traces = _panels.ListPanel(), _panels.TracesPanel(self.choice)
+        self.potentials = _panels.PotentialsPanel(self.choice)
+        self.panels: list[Any] = [
+            self.traces,
+            _panels.HeadPanel(self.choice),
+            self.potentials,
+            _panels.ConductivityPanel(),
+            self.list,
+        ]
+        tools = box("bar", [self.stimulations, self.marker, Text("caption", HINT)])
+        super().__init__(study, "Stimulations", self.panels, [tools])
+        self.add_class("seeglab-browser").add_class("seeglab-tall")
+        self.stimulations.names_files_of(self.traces, self.potentials)
+        self.follow(self._update, self.stimulations.choice)
+        self.follow_choice(self._mark)
+        self.list.listing.observe(self._listed, "index")
+        self.choose_patient()
 
-    def _open_patient(self, _: Any = None) -> None:
-        # With no patient set, refilling the list of stimulations draws nothing.
-        self.patient = None
-        self._badge.say("")
-        self.stimulations.offer(None)
-        with guard(self.error):
-            patient = self.study[self.patients.value]
-            self._badge.say("Simulated patient" if patient.simulated else "")
-            self.stimulations.offer(_panels.stimulations(patient))
-            self.patient = patient
-        for panel in self.panels:
-            show(panel, self.patient is not None)
+    def open_patient(self) -> None:
+        listed = _panels.stimulations(self.patient)
+        self.stimulations.offer(listed)
+        named = self.patient.contacts if listed is None else listed
+        self.marker.offer([] if named is None else named["contact"].values.tolist())
         self._update()
 
-    def _update(self, _: Any = None) -> None:
-        if self.patient is not None:
-            for panel in self.panels:
-                panel.update(self.patient, self.stimulations.choice.value)
+    def _listed(self, change: Any) -> None:
+        if change.new in range(len(self.stimulations.choice.options)):
+            self.stimulations.choice.index = change.new
+
+    def _update(self) -> None:
+        self.list.listing.index = self.stimulations.choice.index
+        for panel in self.panels:
+            panel.update(self.patient, self.stimulations.choice.value)
+
+    def _mark(self) -> None:
+        for panel in (self.potentials, self.traces):
+            panel.update(self.patient, self.stimulations.choice.value)

@@ -12,6 +12,8 @@ import ipywidgets as widgets
 from seeglab.widgets._base import asset as asset
 from seeglab.widgets._base import explain
 from seeglab.widgets._choice import Choice
+from seeglab.widgets._download import downloads_of
+from seeglab.widgets._navigation import Navigation
 
 
 def served() -> bool:
@@ -44,7 +46,10 @@ class Missing(Exception):
 
 
 class Panel(widgets.VBox):
-    """A titled card whose content gives way to a sentence when it cannot be drawn."""
+    """A titled card whose content gives way to a sentence when it cannot be drawn.
+
+    Its plots and tables can be downloaded.
+    """
 
     def __init__(
         self,
@@ -55,7 +60,12 @@ class Panel(widgets.VBox):
     ) -> None:
         self.caption, self.note, self.error = Text("caption"), Text("note"), Text("error")
         self.body = box("body", content)
-        head = box("head", [Text("title", title), self.caption, *controls])
+        self.subjects: list[Callable[[], list[str]]] = []  # each gives words of a file's name
+        self.downloads = downloads_of(
+            content, lambda: "_".join([*(word for say in self.subjects for word in say()), name])
+        )
+        tools = [*controls, self.downloads] if self.downloads else controls
+        head = box("head", [Text("title", title), self.caption, *tools])
         super().__init__([head, self.note, self.error, self.body])
         self.add_class("seeglab-panel").add_class(f"seeglab-{name}")
 
@@ -72,6 +82,8 @@ class Panel(widgets.VBox):
                 note = str(missing)
         self.note.say(note)
         show(self.body, drawn)
+        if self.downloads:
+            show(self.downloads, drawn)
         if not drawn:
             self.caption.say("")
         self.remove_class("seeglab-busy")
@@ -107,15 +119,37 @@ class Page(widgets.VBox):
     ) -> None:
         self.error = Text("error")
         style = widgets.HTML(f"<style>{asset('_page.css')}</style>", layout={"display": "none"})
-        bar = box("bar", [Text("brand", "seeglab"), Text("heading", title), *controls])
+        start: list[widgets.Widget] = [Text("brand", "seeglab"), Text("heading", title)]
+        if served():
+            start = [Navigation(getattr(self, "patients", None))]
+        bar = box("bar", [*start, *controls])
         footer = Text("footer", "For research, not for diagnosis.")
         super().__init__([style, bar, *between, self.error, box("grid", panels), footer])
         self.add_class("seeglab-page")
+        for panel in panels:
+            panel.subjects.append(self.subject)
+
+    def subject(self) -> list[str]:
+        """What the page shows just now, as the first words of a downloaded file's name."""
+        patient = getattr(self, "patient", None)
+        return [] if patient is None else [patient.name, *["simulated"] * patient.simulated]
 
     @cached_property
     def choice(self) -> Choice:
         """The contact or shaft that the views mark."""
         return Choice()
+
+    def follow_choice(self, action: Callable[[], None]) -> None:
+        """Do `action` once for each new choice, though both its contact and its shaft change."""
+        last = self.choice.now
+
+        def changed(_: Any) -> None:
+            nonlocal last
+            if last != self.choice.now:
+                last = self.choice.now
+                self.act(action)
+
+        self.choice.observe(changed, ["contact", "shaft"])
 
     def follow(self, action: Callable[[], None], *controls: widgets.Widget) -> None:
         """Do `action` whenever a person changes one of `controls`."""

@@ -7,12 +7,19 @@ import xarray as xr
 
 from seeglab.plots._conductivity import conductivities
 from seeglab.plots._fit_tables import per_stimulation
+from seeglab.plots._marks import nearest
 from seeglab.plots._potentials import potentials
 from seeglab.plots._scene import brain_surface, implant_scene
+from seeglab.plots._select import along_shafts
 from seeglab.plots._traces import pick_traces, trace_stack
+from seeglab.widgets._choice import Choice
+from seeglab.widgets._listing import Listing
 from seeglab.widgets._live import LivePlot
 from seeglab.widgets._page import Missing, Panel
+from seeglab.widgets._pickers import stimulation_facts
 from seeglab.widgets._viewer import Viewer
+
+MOST_ROWS = 20  # of traces; the longest shafts have 18 contacts, and a grid would be a blur
 
 
 def needed(patient: Any, stage: str) -> Any:
@@ -34,12 +41,63 @@ def holds(result: xr.Dataset | xr.DataArray | None, stimulation: int | None) -> 
     return result is not None and stimulation in result["stimulation"].values.tolist()
 
 
-class TracesPanel(Panel):
-    """Raw traces beside cleaned ones."""
+class ListPanel(Panel):
+    """Every stimulation, with how well it was measured and modelled."""
 
     def __init__(self) -> None:
-        self._plots = {"voltage": LivePlot(330), "brain": LivePlot(330)}
-        super().__init__("traces", "Raw and cleaned traces", list(self._plots.values()))
+        self.listing, self._patient = Listing(), None
+        super().__init__("stimulations", "Stimulations", [self.listing])
+
+    def update(self, patient: Any, stimulation: int | None) -> None:
+        if patient is self._patient:
+            return
+        self._patient = patient
+        with self.drawing():
+            if (listed := stimulations(patient)) is None:
+                raise Missing(patient.why_missing("measured"))
+            columns = stimulation_facts(listed)
+            for title, result, name, form in (
+                ("Quality", patient.measured, "quality", ".2f"),
+                ("Misfit", patient.fit, "rdm", ".1%"),
+            ):
+                if result is not None:
+                    scores = result[name].reindex(stimulation=listed["stimulation"].values).values
+                    columns[title] = ["" if np.isnan(x) else format(x, form) for x in scores]
+            self.listing.fill(columns)
+
+
+class TracePair(Panel):
+    """Raw traces beside cleaned ones; a click on a row chooses its contact."""
+
+    def __init__(self, choice: Choice, height: int, title: str) -> None:
+        self._choice, self._rows = choice, list[str]()
+        self._plots = {part: LivePlot(height, self._clicked) for part in ("voltage", "brain")}
+        super().__init__("traces", title, list(self._plots.values()))
+
+    def draw(self, parts: xr.Dataset, stimulation: int) -> None:
+        """Show the chosen shaft, or with none the contacts that have the most artefact."""
+        chosen = self._choice.now
+        names = along_shafts(parts["contact"].values.tolist())
+        own = np.array(names)[chosen.on_shaft(names)].tolist()
+        start = max(int(chosen.at_contact(own).argmax()) + 1 - MOST_ROWS, 0) if own else 0
+        epoch = pick_traces(parts, stimulation, own[start : start + MOST_ROWS] or None)
+        self._rows = epoch["contact"].values.tolist()
+        for part, plot in self._plots.items():
+            plot.draw(trace_stack(epoch, part, chosen))
+        shown = f"Shaft {chosen.shaft}" if own else "Contacts with the most artefact"
+        absent = f"{chosen.shaft} was not recorded. " * bool(chosen.shaft and not own)
+        self.caption.say(f"{absent}{shown}; the stimulation is shaded.")
+
+    def _clicked(self, _: float, y: float) -> None:
+        if 0 <= round(-y) < len(self._rows):
+            self._choice.take(self._rows[round(-y)])
+
+
+class TracesPanel(TracePair):
+    """The stored traces."""
+
+    def __init__(self, choice: Choice) -> None:
+        super().__init__(choice, 310, "Raw and cleaned traces")
 
     def update(self, patient: Any, stimulation: int | None) -> None:
         with self.drawing():
@@ -47,17 +105,15 @@ class TracesPanel(Panel):
             parts = next((one for one in patient.recordings if holds(one, stimulation)), None)
             if parts is None or stimulation is None:
                 raise Missing(patient.why_missing("parts") or "This stimulation has no traces.")
-            epoch = pick_traces(parts, stimulation)
-            for part, plot in self._plots.items():
-                plot.draw(trace_stack(epoch, part))
-            self.caption.say("The contacts with the most artefact; the stimulation is shaded.")
+            self.draw(parts, stimulation)
 
 
 class HeadPanel(Panel):
     """The contacts in the brain, coloured by potential."""
 
-    def __init__(self) -> None:
+    def __init__(self, choice: Choice) -> None:
         self._viewer, self._patient = Viewer(), None
+        self._viewer.link(choice)
         super().__init__("implant", "Contacts", [self._viewer])
 
     def update(self, patient: Any, stimulation: int | None) -> None:
@@ -82,15 +138,15 @@ class HeadPanel(Panel):
                 pair = [str(volts[end].item()) for end in ("anode", "cathode")]
                 caption += "; pair in green"
             self._viewer.set_scene(implant_scene(patient.contacts, volts=volts, pair=pair))
-            self.caption.say(f"{caption}. Drag to turn.")
+            self.caption.say(f"{caption}.")
 
 
 class PotentialsPanel(Panel):
     """Measured against modelled potentials, or whichever of the two there is."""
 
-    def __init__(self) -> None:
-        self._plot = LivePlot(250)
-        super().__init__("potentials", "Measured and modelled potentials", [self._plot])
+    def __init__(self, choice: Choice) -> None:
+        self._choice, self._plot = choice, potentials_plot(choice, 235)
+        super().__init__("potentials", "Potentials", [self._plot])
 
     def update(self, patient: Any, stimulation: int | None) -> None:
         with self.drawing():
@@ -109,8 +165,20 @@ class PotentialsPanel(Panel):
                 caption = "Predicted only; nothing was measured."
             else:
                 raise Missing(patient.why_missing("measured"))
-            self._plot.draw(potentials(measured, modelled, stimulation))
+            chosen = self._choice.now
+            self._plot.draw(potentials(measured, modelled, stimulation, chosen=chosen))
             self.caption.say(caption)
+
+
+def potentials_plot(choice: Choice, height: int) -> LivePlot:
+    """A place for `potentials`, where a click chooses the nearest measured contact."""
+
+    def clicked(x: float, _: float) -> None:
+        if channel := nearest(view.figure(), "contact", x):
+            choice.take(channel)
+
+    view = LivePlot(height, clicked)
+    return view
 
 
 def _misfit(fit: xr.Dataset) -> str:
@@ -124,7 +192,7 @@ class ConductivityPanel(Panel):
     """The fitted conductivities."""
 
     def __init__(self) -> None:
-        self._plot, self._patient = LivePlot(250), None
+        self._plot, self._patient = LivePlot(235), None
         super().__init__("conductivity", "Conductivities", [self._plot])
 
     def update(self, patient: Any, stimulation: int | None) -> None:
@@ -133,4 +201,4 @@ class ConductivityPanel(Panel):
             with self.drawing():
                 self._plot.draw(conductivities(needed(patient, "fit"), planted=patient.planted))
                 several = per_stimulation(patient.fit)
-                self.caption.say("A fit for each stimulation." if several else "One joint fit.")
+                self.caption.say("Per stimulation." if several else "One joint fit.")

@@ -6,6 +6,7 @@ from typing import Any
 import ipywidgets as widgets
 
 from seeglab.plots import _style
+from seeglab.widgets._controls import Progress
 from seeglab.widgets._page import Missing, Page, Panel, Text, show
 from seeglab.widgets._pickers import patient_picker
 
@@ -28,14 +29,19 @@ class PatientPage(Page):
         title: str,
         panels: Sequence[Panel],
         between: Sequence[widgets.Widget] = (),
+        *,
+        progress: Progress | None = None,
     ) -> None:
         self.study, self.patients = study, patient_picker(study.patients)
         self.patient: Any = None
         self._shafts: list[str] = []
         self.warning, self.note, self._badge = Text("warning"), Text("note"), Text("badge")
+        self._progress = progress or Progress()
         self._parts = [*between, *panels]
         controls = [self._badge, self.patients]
-        super().__init__(title, controls, panels, [*between, self.warning, self.note])
+        super().__init__(
+            title, controls, panels, [self._progress, *between, self.warning, self.note]
+        )
         self.patients.observe(lambda _: self.choose_patient(), "value")
 
     def open_patient(self) -> None:
@@ -62,7 +68,8 @@ class PatientPage(Page):
         self._shafts = self.patient._shafts
         _style.use_implant(self._shafts)
         try:
-            self.open_patient()
+            with self._progress.doing("Opening the patient"):
+                self.open_patient()
         except Missing as missing:
             self.note.say(str(missing))
             return

@@ -18,9 +18,11 @@ from seeglab.study._trial import Trial, marked_in_file, try_separation
 from seeglab.widgets import _separation_panels as panels
 from seeglab.widgets._controls import Progress, button, picker
 from seeglab.widgets._live import load_bokeh
-from seeglab.widgets._page import Page, Text, box, show
+from seeglab.widgets._page import Page, Text, box, served, show
 from seeglab.widgets._panels import holds, stimulations
-from seeglab.widgets._pickers import StimulationPicker, patient_picker
+from seeglab.widgets._pickers import ContactPicker, StimulationPicker, patient_picker
+
+SAVE = "Save method and bad contacts"
 
 
 def separation(study: Any) -> widgets.Widget:
@@ -50,27 +52,31 @@ class SeparationPage(Page):
             picker("Method", list(METHODS)),
             picker("Montage", list(MONTAGES)),
         )
-        self.save = button("Save method and bad contacts", lambda: self.act(self._save))
+        self.marker = ContactPicker(self.choice)
+        self.save = None if served() else button(SAVE, lambda: self.act(self._save))
         self._badge, self.status, self.warning = Text("badge"), Text("caption"), Text("warning")
         self.note, self.progress = Text("note"), Progress()
-        self.traces, self.spectra = panels.Traces(), panels.Spectra(list(METHODS))
+        self.traces, self.spectra = panels.Traces(self.choice), panels.Spectra(list(METHODS))
         self.components = panels.Components(lambda *click: self.act(self._switch, *click))
         self.bad = panels.BadContacts(lambda *click: self.act(self._mark, *click))
         self.comparison = panels.Comparison(lambda: self.act(self._try_every_method))
         self.panels = [self.traces, self.components, self.spectra, self.comparison, self.bad]
-        self._tools = box("bar", [self.method, self.montage, self.status, self.save])
+        tools = [self.method, self.montage, self.marker, self.status, self.save]
+        self._tools = box("bar", [*filter(None, tools)])
         super().__init__(
             "Separation",
             [self._badge, self.patients, self.stimulations],
             self.panels,
             [self._tools, self.progress, self.warning, self.note],
         )
+        self.add_class("seeglab-tall")
+        self.stimulations.names_files_of(*self.panels)
         self.follow(self._open_patient, self.patients)
         self.follow(self._open_stimulation, self.stimulations.choice)
         self.follow(self._draw_anew, self.method)
         self.follow(self._draw_signals, self.montage)
-        self.follow(self._draw_traces, self.traces.shaft)
-        self.follow(self._draw_spectra, self.spectra.contact, self.spectra.rival, self.spectra.part)
+        self.follow_choice(self._draw_choice)
+        self.follow(self._draw_spectra, self.spectra.rival, self.spectra.part)
         self.follow(self._draw_marks, self.bad.shaft)
         self.act(self._open_patient)
 
@@ -82,6 +88,8 @@ class SeparationPage(Page):
         method, self.marked, _ = self._saved()
         self.method.value = method if method in METHODS else next(iter(METHODS))
         self.stimulations.offer(stimulations(self.patient) if self.patient.recordings else None)
+        recorded = [name for one in self.patient.recordings for name in one["contact"].values]
+        self.marker.offer(list(map(str, recorded)))
         self._open_stimulation()
 
     def _clear(self) -> None:
@@ -98,7 +106,7 @@ class SeparationPage(Page):
             self._clear()
             self.note.say(self.patient.why_missing("parts"))
             return
-        self._trials, self._failures, self.spectra.contact.value = {}, {}, None
+        self._trials, self._failures = {}, {}
         try:
             self.stored = (
                 parts.sel(stimulation=number)
@@ -168,8 +176,16 @@ class SeparationPage(Page):
         return sorted(set(self._saved()[1]) - set(self.patient.corrections.bad_contacts))
 
     def _say_status(self) -> None:
-        self.save.disabled = self._saved()[:2] == (self.method.value, self.marked)
-        self.status.say("" if self.save.disabled else "Not saved; tried on this stimulation only.")
+        saved = self._saved()[:2] == (self.method.value, self.marked)
+        if self.save:
+            self.save.disabled = saved
+        self.status.say("" if saved else "Not saved; tried on this stimulation only.")
+
+    def _draw_choice(self) -> None:
+        if self.stored is not None:
+            self._draw_signals()
+            self.bad.show_shaft(self.choice.shaft)
+            self._draw_marks()
 
     def _draw_anew(self) -> None:
         self._switches = {}
@@ -193,7 +209,7 @@ class SeparationPage(Page):
     def _draw_spectra(self) -> None:
         with self.spectra.drawing():
             rival = self.spectra.rival.value
-            self.spectra.update(self.view(), self.view(rival) if rival else None)
+            self.spectra.update(self.view(), self.view(rival) if rival else None, self.choice.now)
         if rival:
             self._draw_comparison()
 

@@ -7,49 +7,36 @@ import xarray as xr
 
 from seeglab import _names
 from seeglab.plots._components import component_stack
-from seeglab.plots._select import along_shafts
+from seeglab.plots._marks import Chosen, own_spelling
+from seeglab.plots._select import along_shafts, by_shaft
 from seeglab.plots._spectra import spectra, spectrogram_image
-from seeglab.plots._traces import pick_traces, trace_stack
+from seeglab.plots._traces import pick_traces
 from seeglab.signals._cut import sampling_rate
 from seeglab.signals._spectra import during_train, harmonics, spectrogram, spectrum
 from seeglab.study._trial import Trial
+from seeglab.widgets._choice import Choice
 from seeglab.widgets._controls import Switches, Table, button, picker, refill
 from seeglab.widgets._live import LivePlot
 from seeglab.widgets._page import Panel, box
+from seeglab.widgets._panels import TracePair
 
-MOST_ARTEFACT = "Most artefact"
 SHOWN_PARTS = {"Cleaned": "brain", "Raw": "voltage"}
 
 
-def by_shaft(channels: Sequence[str]) -> dict[str, list[str]]:
-    """Channels in order along each shaft; a bipolar one goes with its first end."""
-    shafts: dict[str, list[str]] = {}
-    for name in along_shafts(channels):
-        shaft, number = _names.split(name.split("-")[0])
-        shafts.setdefault("Other" if number is None else shaft, []).append(name)
-    return shafts
+class Traces(TracePair):
+    """The traces of a trial."""
 
-
-class Traces(Panel):
-    """Raw traces beside cleaned ones."""
-
-    def __init__(self) -> None:
-        self.shaft = picker("Show")
-        self._plots = {"voltage": LivePlot(290), "brain": LivePlot(290)}
-        super().__init__("traces", "Traces", list(self._plots.values()), [self.shaft])
+    def __init__(self, choice: Choice) -> None:
+        super().__init__(choice, 290, "Traces")
 
     def update(self, view: xr.Dataset) -> None:
-        shafts = by_shaft(view["contact"].values.tolist())
-        refill(self.shaft, [MOST_ARTEFACT, *shafts])
-        epoch = most_artefact(view, shafts.get(self.shaft.value))
-        for part, plot in self._plots.items():
-            plot.draw(trace_stack(epoch, part))
-        self.caption.say("The stimulation is shaded.")
+        self.draw(view.expand_dims("stimulation"), view["stimulation"].item())
 
 
-def most_artefact(view: xr.Dataset, contacts: Sequence[str] | None = None) -> xr.Dataset:
-    """One stimulation at `contacts`, or else at those with the most artefact."""
-    return pick_traces(view.expand_dims("stimulation"), view["stimulation"].item(), contacts)
+def most_artefact(view: xr.Dataset) -> str:
+    """The cleaned channel that had the most artefact."""
+    epoch = pick_traces(view.expand_dims("stimulation"), view["stimulation"].item())
+    return epoch["artefact"].std("time").fillna(0).idxmax().item()
 
 
 class Components(Panel):
@@ -73,21 +60,22 @@ class Spectra(Panel):
     """One contact's spectrum during the train, beside its spectrogram."""
 
     def __init__(self, methods: Sequence[str]) -> None:
-        self.contact = picker("Contact")
         self.rival = picker("Against", [("no other method", ""), *((m, m) for m in methods)])
         self.part = picker("Spectrogram", list(SHOWN_PARTS))
         self._plots = LivePlot(250), LivePlot(250)
-        super().__init__("spectra", "Spectra", self._plots, [self.contact, self.rival, self.part])
+        super().__init__("spectra", "Spectra", self._plots, [self.rival, self.part])
 
-    def update(self, view: xr.Dataset, rival: xr.Dataset | None) -> None:
-        channels = [n for own in by_shaft(view["contact"].values.tolist()).values() for n in own]
-        strongest = most_artefact(view)["artefact"].std("time").fillna(0).idxmax().item()
-        refill(self.contact, channels, strongest)
-        one = view.sel(contact=self.contact.value)
+    def update(self, view: xr.Dataset, rival: xr.Dataset | None, chosen: Chosen) -> None:
+        channels = view["contact"].values
+        own = channels[chosen.at_contact(channels.tolist())]
+        channel = own[0] if len(own) else most_artefact(view)
+        self.channel = channel
+        self.caption.say(channel if len(own) else f"{channel}, which has the most artefact.")
+        one = view.sel(contact=channel)
         train = during_train(one)
         traces = {"Raw": train["voltage"], "Cleaned": train["brain"]}
         if rival is not None:
-            other = rival["brain"].sel(contact=self.contact.value, time=train["time"])
+            other = rival["brain"].sel(contact=channel, time=train["time"])
             traces[f"By {self.rival.value}"] = other
         marks = harmonics(float(view["pulse_rate"]), sampling_rate(view))
         self._plots[0].draw(spectra({k: spectrum(trace) for k, trace in traces.items()}, marks))
@@ -102,6 +90,11 @@ class BadContacts(Panel):
         self.shaft, self.switches, self._list = picker("Shaft"), Switches(changed), Table()
         content = box("stack", [self.switches, self._list])
         super().__init__("bad", "Bad contacts", [content], [self.shaft])
+
+    def show_shaft(self, shaft: str) -> None:
+        """Turn to a shaft, if the recording has it."""
+        if own := own_spelling(shaft, self.shaft.options):
+            self.shaft.value = own
 
     def update(self, parts: xr.Dataset, marked: Sequence[str], in_file: Sequence[str]) -> None:
         names = parts["contact"].values.tolist()

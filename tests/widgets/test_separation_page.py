@@ -20,7 +20,7 @@ def page(small_catalog, tmp_path):
 
 def test_the_marks_stand_on_the_raw_spectrum_s_peaks(page):
     assert np.isnan(page.trial().seconds)  # the stored result, not a new one
-    one = during_train(page.view().sel(contact=page.spectra.contact.value))
+    one = during_train(page.view().sel(contact=page.spectra.channel))
     raw, cleaned = spectrum(one["voltage"]), spectrum(one["brain"])
     marks = harmonics(float(one["pulse_rate"]), one.attrs["rate"])
     first_aliased = marks[marks["folded"]][0].item()
