@@ -1,6 +1,7 @@
 """What a person decided about a patient: one small YAML file for each kind of decision."""
 
 import hashlib
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from seeglab.io._yaml import read_yaml
 
 VERSION = 1
 FOLDER = "corrections"
+READ_ONLY = "SEEGLAB_READ_ONLY"  # `seeglab serve` sets this variable to 1 in its kernels
 
 #: Each kind's file is `<kind>.yaml`, with the keys `version` and `<kind>`. A row gives the type
 #: of its value and the comment that heads it.
@@ -36,6 +38,11 @@ EDIT_KEYS = {
 }
 MOST_CONTACTS = 64  # on one shaft; the longest on sale have 18
 STRETCH = 0.2  # by which a saved registration may scale a length; more is a typing error
+
+
+def served() -> bool:
+    """Whether `seeglab serve` runs this code. If so, no control that writes may be created."""
+    return os.environ.get(READ_ONLY) == "1"
 
 
 class Corrections:
@@ -168,6 +175,8 @@ class Corrections:
         return data.get(kind) or expected()
 
     def _write(self, kind: str, value: Any) -> None:
+        if served():
+            raise InputError("The apps are read-only; save corrections from `seeglab lab`.")
         self._read(kind)  # a file that cannot be understood holds someone's work; keep it
         path = self.folder / f"{kind}.yaml"
         try:

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from seeglab._errors import InputError
+from seeglab.io._corrections import READ_ONLY
 
 # A kernel holds 0.5 to 1 GB, so these three bound the server's memory.
 READY = 4  # apps that have a page waiting: those opened last
@@ -16,7 +17,7 @@ SPARE = 2  # kernels that have only imported the libraries, for any app
 VISITORS = 16  # pages open at once
 
 TICK = 1.0  # s between rounds of housekeeping
-HEAD_START = 4.0  # s for which a visitor's page loads before its successor takes a core
+HEAD_START = 5.0  # s for which a visitor's page loads before its successor takes a core
 GRACE = 30.0  # s that a kernel outlives its connection, which a short outage may have cut
 FIRST_GRACE = 120.0  # s for a page to load over a slow line, and connect at all
 RECHECK = 15.0  # s between looks at the results; they must rest that long before pages are rebuilt
@@ -171,7 +172,7 @@ class Pool:
             self._warming = False
 
     async def _start(self) -> str:
-        variables = os.environ | {"SEEGLAB_READ_ONLY": "1"}
+        variables = os.environ | {READ_ONLY: "1"}
         variables.pop("JUPYTER_TOKEN", None)
         return await self._kernels.start_kernel(path="", env=variables)
 

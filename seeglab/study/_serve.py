@@ -36,13 +36,22 @@ KEPT_ROUTES = (
     "/login",
     "/logout",
 )
+# Each would be started before the first picture, and MathJax would typeset a name with `$` in it.
+UNUSED = [
+    f"@jupyterlab/{name}-extension"
+    for name in ("codemirror", "json", "markedparser", "mathjax", "mathjax2", "vega5")
+]
 HEADERS = {
     # The browser itself then refuses any other host. Widgets need the inline scripts.
     "Content-Security-Policy": "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; "
     "form-action 'self'; base-uri 'self'; frame-ancestors 'self'",
     "Referrer-Policy": "same-origin",
 }
+PING = 30_000  # ms between checks that a page is still there, and to wait for its answer
 SOCKET_PATH = 100  # bytes; the longest path of a Unix socket is 103 on macOS and 107 on Linux
+
+# Jupyter says these at every page, and they would bury the messages that matter.
+CHATTER = ("is not trusted", "Adapting from protocol", "Starting buffering", "Discarding %s buff")
 
 UNREADABLE = (
     "The study's catalog cannot be read just now. "
@@ -129,6 +138,8 @@ class Server(Voila):
             "jinja2_env": settings["voila_jinja2_env"],  # so the login page is ours too
             "jinja_template_vars": {"version": __version__},
             "headers": HEADERS,
+            "ws_ping_interval": PING,
+            "ws_ping_timeout": PING,
         }
 
     def init_handlers(self) -> list[Any]:
@@ -159,6 +170,7 @@ class Server(Voila):
 
     async def _render(self, name: str, kernel: str) -> AsyncIterator[str]:
         options = self.voila_configuration
+        page_config = get_page_config(self.base_url, self.app.settings, self.log, options)
         renderer = NotebookRenderer(
             voila_configuration=options,
             traitlet_config=self.config,
@@ -168,7 +180,7 @@ class Server(Voila):
             contents_manager=self.contents_manager,
             base_url=self.base_url,
             kernel_spec_manager=self.kernel_spec_manager,
-            page_config=get_page_config(self.base_url, self.app.settings, self.log, options),
+            page_config=page_config | {"disabledExtensions": UNUSED},
         )
         await renderer.initialize()
         manager = self.kernel_manager.get_kernel(kernel)
@@ -205,7 +217,8 @@ def run_server(catalog: Path, folder: Path, host: str, port: int) -> None:
     config.KernelManager.autorestart = False  # it would come back without its page
     config.ZMQChannelsWebsocketConnection.limit_rate = False  # it drops widgets' messages
     config.NotebookNotary.db_file = ":memory:"
-    server = Server(config=config)
+    server = Server.instance(config=config)
     server.catalog = catalog
     server.initialize([])
+    server.log.addFilter(lambda record: not any(chat in str(record.msg) for chat in CHATTER))
     server.start()
