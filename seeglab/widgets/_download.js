@@ -1,5 +1,21 @@
 // Asks the kernel for a file, and hands the answer to the browser as a download.
 
+// What only the browser has drawn, such as a 3-D view: the panel's canvases, as they lie.
+function snapshot(panel) {
+  const canvases = [...panel.querySelectorAll(".seeglab-body canvas")].filter((one) => one.offsetWidth);
+  if (!canvases.length) throw new Error("Nothing is drawn yet.");
+  const boxes = canvases.map((one) => one.getBoundingClientRect());
+  const [left, top] = ["left", "top"].map((side) => Math.min(...boxes.map((box) => box[side])));
+  const [right, bottom] = ["right", "bottom"].map((side) => Math.max(...boxes.map((box) => box[side])));
+  const scale = devicePixelRatio;
+  const pen = new OffscreenCanvas((right - left) * scale, (bottom - top) * scale).getContext("2d");
+  pen.scale(scale, scale);
+  pen.fillStyle = "white";
+  pen.fillRect(0, 0, right - left, bottom - top);
+  boxes.forEach((box, i) => pen.drawImage(canvases[i], box.left - left, box.top - top, box.width, box.height));
+  return pen.canvas.convertToBlob();
+}
+
 function render({ model, el }) {
   const labels = model.get("labels");
   const single = labels.length === 1;
@@ -10,7 +26,7 @@ function render({ model, el }) {
 
   function wait(on) {
     control.disabled = waiting = on;
-    title.textContent = on ? "Making…" : single ? labels[0] : "Download";
+    title.textContent = on ? "Making…" : single ? labels[0] : "Download ▾";
   }
 
   function ask(label) {
@@ -19,11 +35,17 @@ function render({ model, el }) {
     model.send({ label });
   }
 
-  function answered({ name, error }, buffers) {
+  async function answered({ name, error }, buffers) {
     if (!waiting) return;
     wait(false);
-    if (error) return void (problem.textContent = error);
-    const href = URL.createObjectURL(new Blob(buffers, { type: "application/octet-stream" }));
+    let content;
+    try {
+      if (error) throw new Error(error);
+      content = buffers?.length ? new Blob(buffers) : await snapshot(el.closest(".seeglab-panel"));
+    } catch (failure) {
+      return void (problem.textContent = failure.message);
+    }
+    const href = URL.createObjectURL(new Blob([content], { type: "application/octet-stream" }));
     Object.assign(document.createElement("a"), { href, download: name }).click();
     setTimeout(() => URL.revokeObjectURL(href), 60_000);
   }

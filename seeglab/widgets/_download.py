@@ -10,8 +10,11 @@ import traitlets
 
 from seeglab._errors import InputError
 from seeglab.widgets._base import asset, explain
+from seeglab.widgets._linked import Linked
 
-Make = Callable[[], tuple[str, bytes]]
+Make = Callable[
+    [], tuple[str, bytes | None]
+]  # with no bytes, the browser saves the panel's picture
 
 FORMATS = ("png", "svg", "pdf")
 
@@ -34,7 +37,9 @@ class Downloads(anywidget.AnyWidget):
         except Exception as error:
             self.send({"error": explain(error, "The file could not be made.")})
         else:
-            self.send({"name": re.sub(r"[^\w.'-]+", "_", name)}, [content])
+            self.send(
+                {"name": re.sub(r"[^\w.'-]+", "_", name)}, [] if content is None else [content]
+            )
 
 
 class Download(Downloads):
@@ -55,11 +60,13 @@ def downloads_of(content: Sequence[Any], stem: Callable[[], str]) -> Downloads |
             f"Figure as {kind.upper()}": partial(_figure, plots, stem, kind) for kind in FORMATS
         }
         offers["Figure's data as TSV"] = partial(_figure, plots, stem, "tsv")
+    elif any(isinstance(part, Linked) for part in parts):
+        offers["Picture as PNG"] = lambda: (f"{stem()}.png", None)
     for number, table in enumerate(tables, 1):
         name = f"Table {number}" if len(tables) > 1 else "Table"
-        offers[f"{name} as TSV" if plots or len(tables) > 1 else "Download"] = partial(
-            _table, table, stem, name.lower()
-        )
+        offers[f"{name} as TSV"] = partial(_table, table, stem, name.lower())
+    if len(offers) == 1:
+        return Download("Download", *offers.values())
     return Downloads(offers) if offers else None
 
 

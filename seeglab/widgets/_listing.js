@@ -8,11 +8,16 @@ function render({ model, el }) {
   function fill() {
     head.replaceChildren();
     body.replaceChildren();
+    el.scrollTop = 0;
+    const [header = [], ...rows] = model.get("cells");
+    const numeric = header.map((_, column) => rows.every((row) => /^[−\d.]*$/.test(row[column])));
     model.get("cells").forEach((cells, place) => {
       const row = (place ? body : head).insertRow();
-      for (const text of cells) {
-        row.appendChild(document.createElement(place ? "td" : "th")).textContent = text;
-      }
+      row.style.setProperty("--dot", model.get("dots")[place - 1] ?? "");
+      cells.forEach((textContent, column) => {
+        const cell = row.appendChild(document.createElement(place ? "td" : "th"));
+        Object.assign(cell, { textContent, className: numeric[column] ? "seeglab-number" : "" });
+      });
     });
     mark();
   }
@@ -20,6 +25,9 @@ function render({ model, el }) {
   function mark() {
     const chosen = body.rows[model.get("index")];
     for (const row of body.rows) row.setAttribute("aria-selected", row === chosen);
+    const lit = model.get("lit");
+    for (const row of body.rows) row.className = lit.includes(row.sectionRowIndex) ? "seeglab-lit" : "";
+    if (!chosen && body.rows[lit[0]]) el.scrollTop = body.rows[lit[0]].offsetTop - head.offsetHeight;
     if (!chosen) return;
     // scrollIntoView would move the whole page too.
     const lowest = chosen.offsetTop + chosen.offsetHeight - el.clientHeight;
@@ -43,6 +51,7 @@ function render({ model, el }) {
   };
   model.on("change:cells", fill);
   model.on("change:index", mark);
+  model.on("change:lit", mark);
   fill();
 }
 

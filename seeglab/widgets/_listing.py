@@ -16,6 +16,8 @@ class Listing(anywidget.AnyWidget):
 
     index = traitlets.Int(None, allow_none=True).tag(sync=True)
     cells = traitlets.List().tag(sync=True)
+    dots = traitlets.List().tag(sync=True)  # a colour for each row
+    lit = traitlets.List().tag(sync=True)  # rows that belong with the chosen one
 
     def __init__(self) -> None:
         super().__init__(_dom_classes=["seeglab-table", "seeglab-listing"])

@@ -57,16 +57,16 @@ class LivePlot(anywidget.AnyWidget):
     def draw(self, plot: hv.Overlay) -> None:
         """Show `plot`, an overlay from `seeglab.plots`."""
         self._whole = lambda: plot
-        filling = plot.opts(height=None, backend="bokeh", clone=True)
         shape, before, self._shape = tuple(plot.keys()), self._shape, None
         if shape == before:
             with self._patching():
-                self._pipe.send(filling)
+                self._pipe.send(plot)
         else:
             renderer = hv.renderer("bokeh")
             renderer.webgl = False  # several times slower than the canvas where there is no GPU
-            self._pipe: Any = hv.streams.Pipe(data=filling)
+            self._pipe: Any = hv.streams.Pipe(data=plot)
             self._plot = renderer.get_plot(hv.DynamicMap(lambda data: data, streams=[self._pipe]))
+            self._plot.state.sizing_mode = "stretch_both"  # the style sheet gives the height
             self._document = Document()
             self._document.add_root(self._plot.state)
             self._send_document()

@@ -97,7 +97,7 @@ class TracesPanel(TracePair):
     """The stored traces."""
 
     def __init__(self, choice: Choice) -> None:
-        super().__init__(choice, 310, "Raw and cleaned traces")
+        super().__init__(choice, 305, "Raw and cleaned traces")
 
     def update(self, patient: Any, stimulation: int | None) -> None:
         with self.drawing():
@@ -145,7 +145,7 @@ class PotentialsPanel(Panel):
     """Measured against modelled potentials, or whichever of the two there is."""
 
     def __init__(self, choice: Choice) -> None:
-        self._choice, self._plot = choice, potentials_plot(choice, 235)
+        self._choice, self._plot = choice, potentials_plot(choice, 240)
         super().__init__("potentials", "Potentials", [self._plot])
 
     def update(self, patient: Any, stimulation: int | None) -> None:
@@ -192,13 +192,15 @@ class ConductivityPanel(Panel):
     """The fitted conductivities."""
 
     def __init__(self) -> None:
-        self._plot, self._patient = LivePlot(235), None
+        self._plot, self._patient = LivePlot(240), None
         super().__init__("conductivity", "Conductivities", [self._plot])
 
     def update(self, patient: Any, stimulation: int | None) -> None:
         if patient is not self._patient:
             self._patient = patient
             with self.drawing():
-                self._plot.draw(conductivities(needed(patient, "fit"), planted=patient.planted))
+                plot = conductivities(needed(patient, "fit"), planted=patient.planted)
+                # In one row the legend is wider than this panel.
+                self._plot.draw(plot.opts(legend_opts={"ncols": 3}, backend="bokeh"))
                 several = per_stimulation(patient.fit)
                 self.caption.say("Per stimulation." if several else "One joint fit.")

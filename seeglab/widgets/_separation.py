@@ -9,6 +9,7 @@ import seeglab
 from seeglab import _names
 from seeglab._errors import InputError
 from seeglab.io._corrections import contact_names
+from seeglab.plots import _style
 from seeglab.signals._components import switched
 from seeglab.signals._montage import MONTAGES
 from seeglab.signals._separate import METHODS
@@ -84,6 +85,7 @@ class SeparationPage(Page):
         self._clear()
         self.stimulations.offer(None)
         self.patient = self.study[self.patients.value]
+        _style.use_implant(self.patient._shafts)
         self._badge.say("Simulated patient" if self.patient.simulated else "")
         method, self.marked, _ = self._saved()
         self.method.value = method if method in METHODS else next(iter(METHODS))
