@@ -193,7 +193,7 @@ class LocalizationPage(PatientPage):
             contacts = draft.contacts(self._world)
             own = contacts["contact"].values[contacts["shaft"].values == shaft]
             self.planes.set_contacts(contacts, own.tolist())
-            self.slices.caption.say("Click a contact to choose its shaft.")
+            self.slices.caption.say("Click a contact.")
         with self.implant.drawing():
             self._need(shaft)
             self.viewer.set_scene(implant_scene(draft.contacts("mri" if draft.ct_to_mri else "ct")))

@@ -18,8 +18,8 @@ function write(pen, text, x, y, align = "center") {
   pen.fillText(text, x, y);
 }
 
-function circle(pen, [x, y], radius, fillStyle) {
-  Object.assign(pen, { fillStyle, strokeStyle: "white", lineWidth: 1 });
+function circle(pen, [x, y], radius, fillStyle, strokeStyle, lineWidth = 1) {
+  Object.assign(pen, { fillStyle, strokeStyle, lineWidth });
   pen.beginPath();
   pen.arc(x, y, radius, 0, 2 * Math.PI);
   pen.fill();
@@ -64,17 +64,21 @@ function makePlane(parent, [name, across, up, through], model, state, move) {
     if (!size) return;
     canvas.width = canvas.height = size * ratio;
     pen.scale(ratio, ratio);
-    pen.drawImage(picture, 0, 0, size, size);
-    crosshair(pen, place(state.point), size);
     const radius = 2 + size / 600 + 0.6 * (model.get("zoom") - 1);
     const chosen = model.get("chosen");
-    for (const [, at, colour, marked, shaft] of near()) {
-      circle(pen, place(at), radius, colour);
-      if (marked || shaft === chosen.shaft) circle(pen, place(at), radius + 2.5, "transparent");
-    }
+    const lit = near().filter(([, , , marked, shaft]) => marked || shaft === chosen.shaft);
+    // One outline round all that is marked, which leaves the metal beside each dot in sight.
+    for (const [, at] of lit) circle(pen, place(at), radius + 4, "white", "transparent");
+    pen.globalCompositeOperation = "destination-out";
+    for (const [, at] of lit) circle(pen, place(at), radius + 2.7, "black", "transparent");
+    pen.globalCompositeOperation = "destination-over";
+    pen.drawImage(picture, 0, 0, size, size);
+    pen.globalCompositeOperation = "source-over";
+    crosshair(pen, place(state.point), size);
+    for (const [, at, colour] of near()) circle(pen, place(at), radius, colour, "#fffa", 0.7);
     for (const [contact, at] of near().filter(([one]) => one === chosen.contact)) {
       const [x, y] = place(at);
-      circle(pen, [x, y], radius + 6, "transparent");
+      circle(pen, [x, y], radius + 4, "transparent", "#7fdcff", 2);
       write(pen, contact, x + radius + 8, y - radius - 10, "left");
     }
     write(pen, name, 7, 12, "left");

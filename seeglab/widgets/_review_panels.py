@@ -60,11 +60,11 @@ class SlicesPanel(Panel):
             tissues, pose, contacts = patient.tissues, patient.ct_to_mri, patient.contacts
             base = next((one for one in (mri, tissues, ct) if one is not None), None)
             if base is None:
-                raise Missing(" ".join([*lacking, "So there are no slices."]))
+                raise Missing(" ".join(["There is no image to slice.", *lacking]))
             if mri is not None and ct is not None and pose is None:
                 lacking.append(patient.why_missing("ct_to_mri"))
             views: dict[str, list[_layers.Layer]] = {}
-            under = [_layers.tissue_tints(tissues, 1)] if base is tissues else []
+            under = [_layers.tissue_tints(tissues)] if base is tissues else []
             placed = ct is not None and pose is not None and base is not ct
             if placed and mri is not None:
                 views["CT on MRI"] = _layers.ct_view("overlay", ct, pose)
@@ -136,19 +136,15 @@ class ShaftsPanel(Panel):
     """A row for each shaft."""
 
     def __init__(self, choice: Choice) -> None:
-        self.rows = Rows(lambda shaft: _choose_shaft(choice, shaft))
+        self.rows = Rows(lambda shaft: choice.set_trait("shaft", shaft))
         super().__init__("shafts", "Shafts", [self.rows])
-        choice.observe(lambda _: self.rows.set_trait("marked", [choice.shaft]), "shaft")
+        choice.observe(lambda _: self.rows.mark(choice.shaft), "shaft")
 
     def update(self, patient: Any) -> None:
         with self.drawing():
             table = shaft_table(needed(patient, "contacts"))
-            self.rows.fill(table, [_style.shaft_colour(shaft) for shaft in table["Shaft"]])
+            self.rows.offer(table, [_style.shaft_colour(shaft) for shaft in table["Shaft"]])
             self.caption.say("Click a row to go there.")
-
-
-def _choose_shaft(choice: Choice, shaft: str) -> None:
-    choice.shaft, choice.contact = shaft, ""
 
 
 class ContactsPanel(Panel):
@@ -164,13 +160,13 @@ class ContactsPanel(Panel):
         with self.drawing():
             contacts = needed(patient, "contacts")
             table = contact_table(contacts)
-            self._shafts = dict(zip(table["Contact"], contacts["shaft"].values, strict=True))
-            self.rows.fill(table, _style.contact_colours(self._shafts))
+            self._shafts = contacts["shaft"].to_series()[table["Contact"]].to_dict()
+            self.rows.offer(table, _style.contact_colours(self._shafts))
             self.caption.say(f"{len(table)} in all; x is right, y forward and z up.")
 
     def _mark(self) -> None:
         own = [name for name, shaft in self._shafts.items() if shaft == self._choice.shaft]
-        self.rows.marked = [self._choice.contact] if self._choice.contact else own
+        self.rows.mark(self._choice.contact, own)
 
 
 class StagesPanel(Panel):

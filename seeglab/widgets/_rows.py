@@ -1,49 +1,53 @@
-"""A table whose rows can be picked."""
+"""A listing of shafts or contacts, each in its colour."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
 
-import anywidget
+import numpy as np
 import pandas as pd
-import traitlets
 
 from seeglab.widgets._base import asset
+from seeglab.widgets._listing import Listing
 
 
-class Rows(anywidget.AnyWidget):
-    """Shows a frame. A row goes by its first cell: `picked(name)` hears of a click on it."""
+class Rows(Listing):
+    """A row goes by its first cell: `picked(name)` hears of a click on it."""
 
-    _esm = asset("_rows.js")
     _css = asset("_rows.css")
-
-    table = traitlets.Dict().tag(sync=True)
-    marked = traitlets.List(traitlets.Unicode()).tag(sync=True)
 
     def __init__(self, picked: Callable[[str], None]) -> None:
         super().__init__()
-        self._picked, self._frame = picked, pd.DataFrame()
-        self.on_msg(self._heard)
+        self._dom_classes = ["seeglab-rows"]
+        self._picked, self._frame, self._names = picked, pd.DataFrame(), list[str]()
+        self._marking = False
+        self.observe(lambda _: self._clicked(), "index")
 
-    def fill(self, frame: pd.DataFrame, colours: Sequence[str]) -> None:
+    def offer(self, frame: pd.DataFrame, colours: Sequence[str]) -> None:
         """Replace the rows; each starts with a dot of its colour."""
-        self._frame = frame
-        cells = frame.astype(object).where(frame.notna(), "").astype(str)
-        for name in frame.select_dtypes("float"):
-            digits = 1 if name.endswith("(mm)") else 2
-            cells[name] = [
-                f"{v:.{digits}f}".replace("-", "−").replace("nan", "") for v in frame[name]
-            ]
-        self.table = {
-            "header": list(frame.columns),
-            "numeric": [name in frame.select_dtypes("number") for name in frame],
-            "rows": cells.values.tolist(),
-            "colours": list(colours),
-        }
+        self._frame, self._names = frame, frame.iloc[:, 0].tolist()
+        with self.hold_sync():
+            self.mark("")
+            self.dots = list(colours)
+            self.fill({name: [_cell(name, value) for value in frame[name]] for name in frame})
+
+    def mark(self, name: str, others: Collection[str] = ()) -> None:
+        """Choose the row called `name`, if there is one, and light the `others` too."""
+        self._marking = True
+        with self.hold_sync():
+            self.index = self._names.index(name) if name in self._names else None
+            self.lit = [place for place, one in enumerate(self._names) if one in others]
+        self._marking = False
 
     def frame(self) -> pd.DataFrame:
         """What is on show, unrounded."""
         return self._frame
 
-    def _heard(self, _: Any, message: Any, __: Any) -> None:
-        if len(self._frame) and (name := str(message.get("picked"))) in set(self._frame.iloc[:, 0]):
-            self._picked(name)
+    def _clicked(self) -> None:
+        if not self._marking and self.index in range(len(self._names)):
+            self._picked(self._names[self.index])
+
+
+def _cell(column: str, value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    digits = 1 if column.endswith("(mm)") else 2
+    return f"{value:z.{digits}f}".replace("-", "−") if np.isfinite(value) else ""

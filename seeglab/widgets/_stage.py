@@ -35,7 +35,7 @@ class Stage:
         self.window.SetMultiSamples(0)  # several times slower where there is no GPU
         self.window.AddRenderer(self._under)
         self._under.AddObserver("StartEvent", lambda *_: self._keep_in_range())
-        self.plotter.add_axes(xlabel="R", ylabel="A", zlabel="S", color=_style.MUTED)
+        self._add_compass()
         self._glass: pv.PolyData | None = None
         self._scene: _scene.Scene | None = None
         self._framed = np.zeros((2, 3))
@@ -48,14 +48,15 @@ class Stage:
             self._under.RemoveAllViewProps()
             if glass is not None and glass.n_cells:
                 actor = pv.Actor(mapper=pv.DataSetMapper(glass.compute_normals(cell_normals=False)))
-                actor.prop = pv.Property(color="#f8fbff", ambient=0.62, diffuse=0.36)
+                actor.prop = pv.Property(color="#f8fbff", ambient=0.7, diffuse=0.3)
+                actor.prop.ambient_color = "#e8f0fa"
                 actor.prop.interpolation = "gouraud"
                 self._under.AddActor(actor)
         for actor in list(self.plotter.actors.values()):
             self.plotter.remove_actor(actor, reset_camera=False, render=False)
         if scene is not None and scene.mesh.n_cells:
             self._add(
-                scene.mesh, scalars="rgb", rgb=True, smooth_shading=True, ambient=0.35, diffuse=0.7
+                scene.mesh, scalars="rgb", rgb=True, smooth_shading=True, ambient=0.45, diffuse=0.7
             )
             self._mark(scene, chosen)
             for at, text in scene.labels:
@@ -74,7 +75,7 @@ class Stage:
         """Frame everything, seen from the direction `source`."""
         centre, size = self._framed.mean(axis=0), np.ptp(self._framed, axis=0).max() or 1
         self.plotter.camera_position = [centre + 3 * size * np.array(source), centre, up]
-        self.plotter.camera.parallel_scale = 0.55 * size
+        self.plotter.camera.parallel_scale = 0.58 * size
 
     def nearest(self, x: float, y: float, width: float, height: float) -> tuple[str, str]:
         """The name and the tip of the contact at a pixel, counted from the top left; or two ""."""
@@ -89,6 +90,17 @@ class Stage:
         if away.min() > REACH:
             return "", ""
         return list(self._scene.shafts)[away.argmin()], self._scene.tips[away.argmin()][1]
+
+    def _add_compass(self) -> None:
+        grey = dict.fromkeys(("color", "x_color", "y_color", "z_color"), _style.MUTED)
+        axes = self.plotter.add_axes(
+            xlabel="R", ylabel="A", zlabel="S", line_width=1, viewport=(0, 0, 0.24, 0.28), **grey
+        )
+        for side in "XYZ":
+            caption = getattr(axes, f"Get{side}AxisCaptionActor2D")()
+            caption.GetTextActor().SetTextScaleModeToNone()
+            font = caption.GetCaptionTextProperty()
+            font.italic, font.shadow, font.font_size = False, False, 12
 
     def _keep_in_range(self) -> None:
         # VTK clips to the upper layer's depth alone, which would cut the surface open.

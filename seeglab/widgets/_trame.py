@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import os
+import re
 import subprocess
 import sys
 from functools import cache, partial
@@ -26,6 +27,7 @@ from vtkmodules.vtkRenderingCore import vtkRenderWindow
 window = vtkRenderWindow()
 window.SetOffScreenRendering(True)
 window.Render()
+print(window.GetClassName())
 sys.exit(not window.SupportsOpenGL())
 """
 
@@ -33,7 +35,7 @@ _numbers = itertools.count(1)
 
 
 def viewer() -> "Viewer | TrameViewer":
-    """A view through trame in JupyterLab; in the browser when served, elsewhere or without OpenGL."""
+    """A view through trame in JupyterLab if there is OpenGL; otherwise one the browser draws."""
     # trame's extension of JupyterLab sets this in each notebook's kernel.
     in_lab = os.environ.get("TRAME_BACKEND") == "jupyter" and hasattr(get_ipython(), "kernel")
     return TrameViewer() if in_lab and not served() and has_opengl() else Viewer()
@@ -46,6 +48,9 @@ def has_opengl() -> bool:
         probe = subprocess.run([sys.executable, "-c", PROBE], capture_output=True, timeout=PATIENCE)
     except (OSError, subprocess.TimeoutExpired):
         return False
+    if probe.returncode == 0 and (found := re.search(rb"^vtk\w+Window\b", probe.stdout, re.M)):
+        # Otherwise VTK tries each kind of window again, and prints that there is no screen.
+        os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", found[0].decode())
     return probe.returncode == 0
 
 

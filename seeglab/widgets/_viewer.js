@@ -29,7 +29,7 @@ const VIEWS = { Top: [0, QUARTER], Front: [Math.PI, 0], Left: [-QUARTER, 0], Rig
 const SIDES = ["LR", "PA", "IS"];
 const REACH = 9; // px from the pointer within which a contact is named
 const CLICK = 4; // px that the pointer may travel in a click
-const MARGINS = 70; // px of width kept for the buttons and the colour bar
+const MARGINS = 110; // px of width kept for the buttons, the names and the colour bar
 const INK = "#1f2933", MUTED = "#5f6b79";
 
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
@@ -113,6 +113,30 @@ function ring(pen, [x, y], radius, width) {
   }
 }
 
+// One band round all the discs, since a ring for each would hide their colour.
+function outline(pen, centres, radius) {
+  for (const [mode, reach] of [["source-over", radius + 2.5], ["destination-out", radius + 0.5]]) {
+    Object.assign(pen, { globalCompositeOperation: mode, fillStyle: INK });
+    for (const [x, y] of centres) pen.beginPath(), pen.arc(x, y, reach, 0, 2 * Math.PI), pen.fill();
+  }
+  pen.globalCompositeOperation = "source-over";
+}
+
+// Each name runs away from the middle, and steps down from any name that is in its way.
+function names(pen, labels, width) {
+  const taken = [];
+  pen.font = "600 11px sans-serif";
+  for (let [[x, y], text] of labels.sort(([a], [b]) => a[1] - b[1])) {
+    const length = pen.measureText(text).width;
+    x = Math.max(0, Math.min(width - length, x < width / 2 ? x - length + 4 : x - 4));
+    for (const [left, right, top] of taken) {
+      if (x < right && x + length > left && Math.abs(y - top) < 12) y = top + 12;
+    }
+    taken.push([x, x + length + 2, y]);
+    write(pen, text, x, y, { align: "left" });
+  }
+}
+
 function render({ model, el }) {
   const root = add(el, "div");
   root.className = "seeglab-viewer";
@@ -162,8 +186,9 @@ function render({ model, el }) {
       return [width / 2 + perMm * dot(axes[0], offset), height / 2 - perMm * dot(axes[1], offset)];
     };
     const chosen = model.get("chosen"), radius = 1.9 * perMm + 1;
-    contacts.forEach(([, shaft], i) => shaft === chosen.shaft && ring(pen, place(tips[i][0]), radius, 1));
-    for (const [point, text] of labels) write(pen, text, ...place(point));
+    const lit = tips.filter((_, i) => chosen.shaft && contacts[i][1] === chosen.shaft);
+    outline(pen, lit.map(([point]) => place(point)), radius);
+    names(pen, labels.map(([point, text]) => [place(point), text]), width);
     const [at] = tips[contacts.findIndex(([name]) => name === chosen.contact)] ?? [];
     if (at) {
       const [x, y] = place(at);

@@ -1,0 +1,196 @@
+"""The review page, the hidden face and the served image pages, on a phantom of known shape."""
+
+import io
+import itertools
+
+import ipywidgets
+import made_up
+import pandas as pd
+import pytest
+from matplotlib.colors import to_rgb
+from skimage.color import deltaE_ciede2000, rgb2lab
+from widgets.test_image_pages import colour, visible
+
+import seeglab
+from seeglab.cli import main
+from seeglab.io._volumes import write_volume
+from seeglab.plots import _style
+from seeglab.plots._face import COVER
+from seeglab.widgets import _trame
+from seeglab.widgets._viewer import Viewer
+
+CATALOG = """\
+patients:
+  whole:
+    mri: {path: mri.nii, frame: head}
+    ct: {path: ct.nii, frame: head}
+    tissues: tissues.nii
+    electrodes: {path: electrodes.tsv, frame: ct}
+  no_ct: {mri: mri.nii, tissues: tissues.nii}
+  no_mri: {ct: ct.nii, electrodes: {path: electrodes.tsv, frame: ct}}
+  electrodes: {electrodes: gaps.tsv}
+"""
+FACE = [0, 78, -42]  # mm; in the made-up head's scalp, in front and below
+
+
+@pytest.fixture(scope="module")
+def catalog(tmp_path_factory):
+    head, folder = made_up.patient(), tmp_path_factory.mktemp("head")
+    seeglab.write_electrodes(head.contacts, folder / "electrodes.tsv")
+    (folder / "gaps.tsv").write_text(
+        "name\tx\ty\tz\nA10\t60\t0\t0\nA2\t20\t0\t0\nA1\t15\t0\t0\nB1\tn/a\tn/a\tn/a\n"
+    )
+    for name in ("mri", "ct", "tissues"):
+        write_volume(getattr(head, name), folder / f"{name}.nii")
+    (folder / "data_catalog.yaml").write_text(CATALOG)
+    main(["run", str(folder / "data_catalog.yaml")])
+    (folder / "data_catalog.yaml").write_text(CATALOG + "  not_run: {ct: gone.nii}\n")
+    return folder / "data_catalog.yaml"
+
+
+@pytest.fixture
+def study(catalog):
+    return seeglab.open_study(catalog)
+
+
+def row_of(rows, name):
+    return [cells[0] for cells in rows.cells[1:]].index(name)
+
+
+def test_a_pick_in_any_view_is_marked_in_the_others_and_moves_the_slices(study):
+    page = seeglab.widgets.review(study)
+    planes, viewer = page.slices.planes, page.implant.viewer
+    shafts, contacts = page.shafts.rows, page.contacts.rows
+    picks = [
+        (planes.pick, "A3", "A", [25, 20, 2]),
+        (viewer.pick, "C'10", "C'", [-60, -30, 19]),
+        (
+            lambda name: contacts.set_trait("index", row_of(contacts, name)),
+            "B1",
+            "B",
+            [15, -20, 20],
+        ),
+    ]
+    for pick, name, shaft, place in picks:
+        pick(name)
+        assert planes.chosen == viewer.chosen == {"contact": name, "shaft": shaft}
+        assert (contacts.index, shafts.index) == (row_of(contacts, name), row_of(shafts, shaft))
+        assert planes.point == pytest.approx(place)
+    shafts.index = row_of(shafts, "A'")
+    assert viewer.chosen == {"contact": "", "shaft": "A'"} and contacts.index is None
+    assert contacts.lit == [row_of(contacts, f"A'{n}") for n in range(1, 11)]
+    assert planes.point == pytest.approx([-40, 20, -5])
+    viewer.pick("no such contact")
+    contacts.index = 999
+    assert page.choice.shaft == "A'"
+    page.choice.contact = "CP2"  # as a recording may spell it
+    assert planes.chosen == {"contact": "C'2", "shaft": "C'"}
+    page.patients.value = "no_mri"
+    assert planes.chosen == {"contact": "", "shaft": ""}
+
+
+def test_every_view_draws_and_every_file_downloads_without_writing(study, catalog):
+    before = {path: path.stat().st_mtime_ns for path in catalog.parent.rglob("*")}
+    page, pictures = seeglab.widgets.review(study), set()
+    for view in page.slices.view.options:
+        page.slices.view.value = view
+        pictures.add(page.slices.planes.view["pictures"][0])
+    assert len(pictures) == 5
+    for panel in (page.slices, page.implant):
+        assert panel.downloads.offers["Figure as PNG"]()[1].startswith(b"\x89PNG")
+
+    def table(panel):
+        (make,) = panel.downloads.offers.values()
+        return pd.read_csv(io.BytesIO(make()[1]), sep="\t", index_col=0)
+
+    assert table(page.contacts).loc["A1"].tolist() == ["white", 15, 20, 0]
+    assert table(page.shafts).loc["B", "Contacts"] == 10
+    grey = table(page.contacts).query("Tissue == 'grey'").index.str.match(r"B\d").sum()
+    assert table(page.shafts).loc["B", "In grey"] == grey > 0
+    assert table(page.stages).loc["contacts", "Outcome"].startswith("40 contacts on 4 shafts")
+    assert before == {path: path.stat().st_mtime_ns for path in catalog.parent.rglob("*")}
+
+
+def test_a_patient_who_lacks_a_stage_gets_a_sentence(study):
+    page = seeglab.widgets.review(study)
+    for name, views, says in (
+        (
+            "no_ct",
+            ("MRI", "Tissues"),
+            {page.slices.caption: "no `ct`", page.implant.note: "skipped"},
+        ),
+        ("no_mri", ("CT",), {page.slices.caption: "no `mri`"}),
+        ("electrodes", (), {page.slices.note: "no image", page.stages.table: "no position: B1"}),
+        ("not_run", (), {page.slices.note: "gone.nii", page.stages.note: "seeglab run"}),
+    ):
+        page.patients.value = name
+        assert page.slices.view.options == views
+        for text, words in says.items():
+            assert words in text.value and visible(text)
+        assert not any(visible(part.error) for part in (page, *page.panels))
+    page.patients.value = "electrodes"
+    assert [cells[0] for cells in page.contacts.rows.cells[1:]] == ["A1", "A2", "A10"]
+    assert "contacts" in page.warning.value
+
+
+@pytest.mark.parametrize("name", ["review", "registration", "segmentation", "localization"])
+def test_the_face_is_covered_until_asked_for(study, name):
+    page = getattr(seeglab.widgets, name)(study)
+    planes = getattr(page, "planes", None) or page.slices.planes
+    planes.go_to(FACE, zoom=1)
+    for plane in range(3):
+        assert colour(planes, plane, FACE) == pytest.approx(COVER, abs=0.01)
+    assert colour(planes, 2, [0, 0, 0]) != pytest.approx(COVER, abs=0.01)
+    planes.controls[0].value = True
+    assert colour(planes, 2, FACE) != pytest.approx(COVER, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "name", ["review", "registration", "segmentation", "localization", "forward"]
+)
+def test_a_served_page_makes_no_control_that_writes_or_shows_the_face(study, name, monkeypatch):
+    monkeypatch.setenv("SEEGLAB_READ_ONLY", "1")
+    made = []
+    monkeypatch.setattr(ipywidgets.Widget, "_widget_construction_callback", made.append)
+    page = getattr(seeglab.widgets, name)(study)
+    assert not visible(page.error) and not visible(page.note) and visible(page.slices.body)
+    buttons = {one.description for one in made if isinstance(one, ipywidgets.Button)}
+    assert buttons == ({"‹", "›", "Compare", "Compare all"} if name == "forward" else set())
+    assert not any(isinstance(one, ipywidgets.Checkbox) for one in made)
+
+
+def test_an_implants_shafts_differ_clearly_and_keep_their_colours(study):
+    names = [
+        side + part
+        for side in "LR"
+        for part in ["A", "HH", "HT", "OF", "AC", "PC", "IN", "SMA", "TP"]
+    ]
+    _style.use_implant(names)
+    lab = rgb2lab([to_rgb(_style.shaft_colour(name)) for name in names])
+    assert min(deltaE_ciede2000(*pair) for pair in itertools.combinations(lab, 2)) > 18
+
+    page = seeglab.widgets.review(study)
+    listed = dict(
+        zip([cells[0] for cells in page.shafts.rows.cells[1:]], page.shafts.rows.dots, strict=True)
+    )
+    assert len(set(listed.values())) == 4 and _style.contact_colours(["CP1"]) == [listed["C'"]]
+    for planes in (page.slices.planes, seeglab.widgets.localization(study).planes):
+        assert {row[-1]: row[2] for row in planes.contacts["rows"]} == listed
+
+
+def test_the_browser_draws_unless_trame_can(monkeypatch):
+    class Shell:
+        kernel = None
+
+    monkeypatch.setattr(_trame, "TrameViewer", lambda: "trame")
+    monkeypatch.setattr(_trame, "get_ipython", Shell)
+    monkeypatch.setattr(_trame, "has_opengl", _trame.has_opengl.__wrapped__)
+    monkeypatch.setattr(_trame, "PROBE", "")
+    assert isinstance(_trame.viewer(), Viewer)  # outside JupyterLab
+    monkeypatch.setenv("TRAME_BACKEND", "jupyter")
+    assert _trame.viewer() == "trame"
+    with monkeypatch.context() as served:
+        served.setenv("SEEGLAB_READ_ONLY", "1")
+        assert isinstance(_trame.viewer(), Viewer)
+    monkeypatch.setattr(_trame, "PROBE", "raise SystemExit(139)")
+    assert isinstance(_trame.viewer(), Viewer)
