@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import shutil
 import signal
 import sys
@@ -14,6 +15,7 @@ from jupyter_server.auth.identity import IdentityProvider
 from jupyter_server.base.handlers import JupyterHandler
 from tornado import web
 from tornado.ioloop import IOLoop
+from tornado.log import gen_log
 from traitlets.config import Config
 from voila.app import Voila
 from voila.notebook_renderer import NotebookRenderer
@@ -47,11 +49,12 @@ HEADERS = {
     "form-action 'self'; base-uri 'self'; frame-ancestors 'self'",
     "Referrer-Policy": "same-origin",
 }
-PING = 30_000  # ms between checks that a page is still there, and to wait for its answer
 SOCKET_PATH = 100  # bytes; the longest path of a Unix socket is 103 on macOS and 107 on Linux
 
 # Jupyter says these at every page, and they would bury the messages that matter.
-CHATTER = ("is not trusted", "Adapting from protocol", "Starting buffering", "Discarding %s buff")
+CHATTER = re.compile(
+    "is not trusted|Adapting from|Connecting to|Starting buffering|No such comm:|ping_timeout"
+)
 
 UNREADABLE = (
     "The study's catalog cannot be read just now. "
@@ -138,8 +141,6 @@ class Server(Voila):
             "jinja2_env": settings["voila_jinja2_env"],  # so the login page is ours too
             "jinja_template_vars": {"version": __version__},
             "headers": HEADERS,
-            "ws_ping_interval": PING,
-            "ws_ping_timeout": PING,
         }
 
     def init_handlers(self) -> list[Any]:
@@ -220,5 +221,6 @@ def run_server(catalog: Path, folder: Path, host: str, port: int) -> None:
     server = Server.instance(config=config)
     server.catalog = catalog
     server.initialize([])
-    server.log.addFilter(lambda record: not any(chat in str(record.msg) for chat in CHATTER))
+    for log in (server.log, gen_log):
+        log.addFilter(lambda record: not CHATTER.search(record.getMessage()))
     server.start()
