@@ -14,7 +14,8 @@ from seeglab.plots import _planes, _style
 
 PIXELS, LAYERS = 160, 48  # of the brain's shadow: a side, and samples along each ray
 LABEL_GAP = 7.0  # mm from a shaft's outermost contact to its name
-LETTER = 0.036  # of a view's side; the height of a name's letters in print
+CLASH = 20.0  # a name over another costs as much as one that many letters from its shaft
+LETTER = 0.042  # of a view's side; the height of a name's letters in print
 
 
 def projections(contacts: xr.DataArray, *, tissues: xr.DataArray | None = None) -> Any:
@@ -26,12 +27,12 @@ def projections(contacts: xr.DataArray, *, tissues: xr.DataArray | None = None) 
         mask = _planes.brain_mask(tissues)
         brain = make_volume(mask.astype(np.uint8), grid(tissues)[1])
         corners = np.vstack([corners, _planes.box(tissues, mask)])
-    bounds = _planes.cube(np.array([corners.min(axis=0), corners.max(axis=0)]), margin=20)
+    bounds = _planes.cube(np.array([corners.min(axis=0), corners.max(axis=0)]), margin=25)
     views = []
     for plane in _planes.PLANES:
         parts = [] if brain is None else [_shadow(brain, plane, bounds)]
         places = _name_places(contacts, plane, bounds)
-        rows = [(*at, _style.plain(name), _style.shaft_colour(name)) for name, at in places.items()]
+        rows = [(*at, _style.plain(_short(s)), _style.shaft_colour(s)) for s, at in places.items()]
         names = _style.words(hv.Labels(rows, vdims=["shaft", "colour"]), "colour")
         # Seen end on, a shaft would be all white rims.
         dots = _style.styled(_planes.contact_dots(contacts, plane), mpl={"linewidth": 0, "s": 13})
@@ -57,21 +58,32 @@ def _name_places(
     """Each shaft's name in a plane: by its outer end, and clear of contacts and other names."""
     axes = [plane.across, plane.up]
     letter, dots = LETTER * np.ptp(bounds[:, 0]), contacts.values[:, axes]
-    angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
     ring = np.column_stack([np.cos(angles), np.sin(angles)])
-    taken, places = dots, {}
+    low, high = bounds[:, axes]
+    sides = (low + high) / 2 + 0.465 * (high - low) * ring[::6]
+    # Boxes to keep clear of: their centres, their half sizes, and what it costs to cover them.
+    centres = np.vstack([dots, sides])
+    halves = np.full(centres.shape, 0.4 * letter)
+    costs = np.repeat([1.0, CLASH], [len(dots), len(sides)])
+    places = {}
     for shaft, end in shaft_ends(contacts).items():
         own = contacts.values[contacts["shaft"].values == shaft]
         outer = own[np.linalg.norm(own - end, axis=1).argmin(), axes]
-        room = letter * np.array([0.9 + 0.4 * len(shaft), 1.3])  # half the name's box, and a gap
-        choices = outer + room * np.vstack([ring, 1.4 * ring, 1.9 * ring])
-        clear = np.abs((choices[:, None] - taken) / room).max(axis=2).min(axis=1).clip(max=0.85)
-        inside = ((choices - room > bounds[0, axes]) & (choices + room < bounds[1, axes])).all(1)
-        away = np.linalg.norm((choices - end[axes]) / room, axis=1)
-        places[shaft] = choices[np.argmax(clear + inside - 0.1 * away)]
-        corners = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1], [0, 0]]) * (room - 0.9 * letter)
-        taken = np.vstack([taken, places[shaft] + corners])
+        half = letter * np.array([0.1 + 0.38 * len(_short(shaft)), 0.55])
+        choices = outer + np.vstack([(half + gap * letter) * ring for gap in (0.6, 1.2, 2, 3)])
+        covers = (np.abs(choices[:, None] - centres) < half + halves).all(axis=2)
+        outside = ((choices - half < low) | (choices + half > high)).any(axis=1)
+        away = np.linalg.norm(choices - end[axes], axis=1) / letter
+        places[shaft] = choices[np.argmin(covers @ costs + CLASH * outside + away)]
+        centres, halves = np.vstack([centres, places[shaft]]), np.vstack([halves, half])
+        costs = np.append(costs, CLASH)
     return places
+
+
+def _short(shaft: str) -> str:
+    """A placeholder, such as `?A`, in the room of a real name."""
+    return shaft.replace(_names.PLACEHOLDER_PREFIX, "?")
 
 
 def _shadow(brain: xr.DataArray, plane: _planes.Plane, bounds: np.ndarray) -> Any:

@@ -16,7 +16,7 @@ from seeglab.plots._face import face_cover
 PIXELS = 400  # a side; about 0.6 mm each across a head
 NEAR = 2.5  # mm; contacts this close to a plane are drawn on it
 OFF_MIDLINE = 25.0  # mm; a sagittal slice this far out misses the face's profile
-MARGIN = 12.0  # mm around the head
+MARGIN = 16.0  # mm around the head
 
 
 def slices(
@@ -42,7 +42,10 @@ def slices(
     if volume is not None:
         layers["volume"] = _layers.greyscale(volume)
     if tissues is not None:
-        layers["tissues"] = _layers.tissue_tints(tissues, 1 if volume is None else _layers.OPACITY)
+        opacity = 1 if volume is None and contacts is None else _layers.OPACITY
+        present = np.unique(tissues.values)
+        shown = [name for label, name in _layers.tissue_names(tissues).items() if label in present]
+        layers["tissues"] = _layers.tissue_tints(tissues, opacity, shown)
     if ct is not None:
         layers["ct"] = _layers.bone(ct, ct_to_mri)
     if not faces:
@@ -93,7 +96,8 @@ def best_centre(head: np.ndarray, contacts: xr.DataArray | None) -> np.ndarray:
 def _key(colours: dict[str, str], bounds: np.ndarray) -> Any:
     size = bounds[1, 0] - bounds[0, 0]
     rows = [
-        (bounds[0, 0] + 0.1 * size, bounds[1, 1] - 0.05 * size * row, _style.plain(name), colour)
+        (bounds[0, 0] + 0.025 * size, bounds[1, 1] - 0.05 * size * row, _style.plain(name), colour)
         for row, (name, colour) in enumerate(colours.items(), start=1)
     ]
-    return _style.words(hv.Labels(rows, vdims=["name", "colour"]), "colour")
+    words = _style.words(hv.Labels(rows, vdims=["name", "colour"]), "colour")
+    return _style.styled(words, bokeh={"text_align": "left"}, mpl={"horizontalalignment": "left"})

@@ -10,6 +10,7 @@ import holoviews.plotting.bokeh
 import holoviews.plotting.mpl
 import numpy as np
 from holoviews.plotting.util import process_cmap
+from matplotlib.colors import to_hex, to_rgb
 
 from seeglab import _names
 
@@ -25,10 +26,18 @@ TISSUE_COLOURS = {
 }
 DIVERGING = "RdBu_r"
 
+PALEST = 0.5  # luma, from 0 to 1; a paler shaft fades into paper and into the brain's shadow
+
+
+def _darkened(colour: str) -> str:
+    rgb = np.array(to_rgb(colour))
+    return to_hex(tuple(rgb * min(1, PALEST / (rgb @ [0.299, 0.587, 0.114]))))
+
+
 _DISTINCT = [
     *("#1f6fb2", "#d9730d", "#1b8a6b", "#b8365f", "#6a4fb3", "#8a6d1d"),
     *("#2a9fc4", "#c4452d", "#5c8f22", "#b455b0", "#27408b", "#8c564b"),
-    *process_cmap("glasbey_dark", provider="colorcet"),
+    *map(_darkened, process_cmap("glasbey_dark", provider="colorcet")),
 ]
 # Each is the colour farthest (CIEDE2000) from those before it, of all that show on black and white.
 _APART = [

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from seeglab import _names
 from seeglab._data import AXES
 from seeglab.imaging._profile import shaft_profile
 from seeglab.imaging._volumetry import tissue_volumes
@@ -82,12 +83,13 @@ def _separation(patient: Any) -> Drawing | None:
 def _spectra(patient: Any) -> Drawing | None:
     if patient.measured is None:
         return None
-    epoch = pick_traces(*_typical(patient)).compute()
+    parts, number = _typical(patient)
+    epoch = pick_traces(parts, number).compute()
     contact = epoch["artefact"].to_pandas().std(axis=1).fillna(0).idxmax()
     train = during_train(epoch.sel(contact=contact))
     powers = {"Raw": spectrum(train["voltage"]), "Cleaned": spectrum(train["brain"])}
     plot = spectra(powers, harmonics(float(epoch["pulse_rate"]), sampling_rate(epoch)))
-    return Drawing(plot, f"The spectrum of {contact} during that stimulation")
+    return Drawing(plot, f"The spectrum of {contact} during {_named(parts, number)}")
 
 
 def _potentials(patient: Any) -> Drawing:
@@ -145,7 +147,9 @@ def _profile(patient: Any) -> Drawing:
 
 def _contacts(patient: Any) -> Drawing:
     plot = projections(patient.contacts, tissues=patient.tissues)
-    return Drawing(plot, "The implant from three sides", _positions(patient.contacts))
+    unnamed = any(map(_names.is_placeholder, patient.contacts["contact"].values))
+    caption = "The implant from three sides" + ". A question mark is an unnamed shaft" * unnamed
+    return Drawing(plot, caption, _positions(patient.contacts))
 
 
 def _labels(patient: Any, faces: bool) -> Drawing:
@@ -195,7 +199,10 @@ def _residuals(patient: Any) -> Drawing:
     fit = patient.fit
     left = residuals(fit["measured"], fit["modelled"], patient.contacts)
     caption = f"Median residuals, as a share of the local potential. {what_is_fixed(fit)}"
-    return Drawing(side_by_side([by_distance(left), by_shaft(left)]), caption)
+    near = _rows(residual=left["by_distance"]).rename(columns={"distance": "distance_mm"})
+    table = pd.concat([near, _rows(residual=left["by_shaft"])])
+    plot = side_by_side([by_distance(left), by_shaft(left)])
+    return Drawing(plot, caption, table[["distance_mm", "shaft", "residual"]])
 
 
 def _prediction(patient: Any) -> Drawing:

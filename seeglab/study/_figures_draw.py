@@ -10,6 +10,7 @@ from seeglab.io._files import existing
 from seeglab.io._store import Store, text_digest
 from seeglab.io._tables import table_bytes
 from seeglab.plots._static import FORMATS, render_all
+from seeglab.plots._style import use_implant
 from seeglab.plots._tabulate import tabulate
 from seeglab.study._export import REPORT
 from seeglab.study._figures import FIGURES, Figure
@@ -21,6 +22,7 @@ from seeglab.study._report import write_report
 
 ENDINGS = (*FORMATS, "tsv", "json")
 SIMULATED = "Simulated data"
+COVERED = ". Any face lies under the slate-grey cover"
 
 
 @dataclass
@@ -46,25 +48,24 @@ def refresh(patient: PatientResults, *, everything: bool = False, faces: bool = 
     """Draw `everything`, or else, at the end of a run, what changed, in the formats that it had."""
     store, origins, outcome = patient._store, Origins(patient), Redrawn()
     folder = Folder(store.folder)
-    folder.path.mkdir(exist_ok=True)
     for name, figure in track(FIGURES.items(), "Drawing figures"):
         if not (results := origins.results(figure)):
             folder.drop(name)
             continue
-        old, shown = folder.drawn.get(name, Drawn()), faces and figure.slices
-        look = text_digest([__version__, patient.simulated, shown])
-        new = Drawn(text_digest(results), look=look, faces=shown)
+        old = folder.drawn.get(name, Drawn())
+        new = Drawn(text_digest([store.entries[stage].key for stage in results]))
+        new.version, new.simulated = __version__, patient.simulated
+        new.faces = faces and figure.slices
         try:
             sources = [getattr(patient._inputs, key) for key in figure.inputs]
             for source in filter(None, sources):
                 existing(source.path, folder_too=True)
             new.inputs = text_digest([store.digest(file) for file in origins.files(figure)])
             changed = old.results == new.results and old.inputs != new.inputs
-            if everything and changed and not results.keys() <= origins.unchanged.keys():
+            if everything and changed and set(results) - origins.unchanged.keys():
                 what = " or ".join(f"`{key}`" for key in figure.inputs)
                 raise InputError(f"the {what} has changed since the run; use `seeglab run`.")
-            same = (old.results, old.inputs, old.look) == (new.results, new.inputs, new.look)
-            if same and not everything and folder.read(name, "png"):
+            if old == new and not everything and folder.read(name, "png"):
                 continue
             endings = [end for end in ENDINGS if everything or end == "png" or end in old.files]
             with collected_warnings():  # the stage that read a file has given them
@@ -72,7 +73,8 @@ def refresh(patient: PatientResults, *, everything: bool = False, faces: bool = 
         except Exception as error:  # whatever spoils one figure must not cost the others
             known = isinstance(error, InputError | OSError)
             outcome.problems[name] = str(error) if known else f"{type(error).__name__}: {error}"
-            if (old.results, old.look) != (new.results, new.look):
+            from_last_run = everything and not old.results  # by a version that kept no ledger
+            if not (from_last_run or old.may_stand_for(new)):
                 folder.drop(name)
             continue
         if files:
@@ -102,15 +104,17 @@ def _files(
     endings: list[str],
 ) -> dict[str, bytes]:
     """A figure's files by their endings; its caption goes into `drawn`."""
+    use_implant(patient._shafts)
     drawing = figure.draw(patient, drawn.faces) if figure.slices else figure.draw(patient)
     if drawing is None:
         return {}
-    drawn.caption, note = drawing.caption, SIMULATED * patient.simulated
+    drawn.caption = drawing.caption + COVERED * (figure.slices and not drawn.faces)
+    note = SIMULATED * patient.simulated
     formats = [ending for ending in endings if ending in FORMATS]
     files = render_all(drawing.plot, formats, width=figure.width, note=note)
     if "tsv" in endings:
         table = tabulate(drawing.plot) if drawing.table is None else drawing.table
         files["tsv"] = table_bytes(table.assign(data="simulated") if note else table)
     if "json" in endings:
-        files["json"] = origins.record(name, figure, drawing.caption, drawn.faces)
+        files["json"] = origins.record(name, figure, drawn.caption, drawn.faces)
     return files

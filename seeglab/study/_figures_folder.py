@@ -28,14 +28,20 @@ class Drawn:
 
     results: str = ""  # a digest of the stored results that it shows
     inputs: str = ""  # of the files that it read
-    look: str = ""  # of all else that it depends on
-    caption: str = ""
+    version: str = ""
+    simulated: bool = False
     faces: bool = False
-    files: dict[str, str] = field(default_factory=dict)  # each ending's SHA-256
+    caption: str = field(default="", compare=False)
+    files: dict[str, str] = field(default_factory=dict, compare=False)  # each ending's SHA-256
+
+    def may_stand_for(self, new: "Drawn") -> bool:
+        """Whether it is still true, and shows no face that `new` would hide."""
+        same = (self.results, self.simulated) == (new.results, new.simulated)
+        return same and self.faces <= new.faces
 
 
 class Folder:
-    """The figures in one patient's results folder."""
+    """The figures in one patient's results folder; it is made if it is not there."""
 
     def __init__(self, results: Path) -> None:
         self.path, self._ledger = results / FIGURES, results / LEDGER
@@ -49,6 +55,8 @@ class Folder:
                     self.drawn[name] = Drawn(files={"png": _hash(file.read_bytes())})
         except (ValueError, TypeError, AttributeError):
             pass  # with no ledger to go by, every file counts as the user's
+        self.path.mkdir(exist_ok=True)
+        self._save()
 
     def read(self, name: str, ending: str) -> bytes | None:
         """A figure's file, if it is still as it was written."""
@@ -72,6 +80,9 @@ class Folder:
                 remove(file)
         drawn.files = {ending: _hash(content) for ending, content in files.items()}
         self.drawn[name] = drawn
+        self._save()
+
+    def _save(self) -> None:
         listed = {name: asdict(entry) for name, entry in self.drawn.items() if entry.files}
         write_text(self._ledger, json.dumps(listed, indent=1, sort_keys=True))
 

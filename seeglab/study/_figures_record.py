@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -23,8 +24,8 @@ class Origins:
         self._patient, self._store = patient, patient._store
         self._hashes: dict[Path, str] = {}
 
-    def results(self, figure: Figure) -> dict[str, str]:
-        """The digest of each result that a figure stands on; none if it cannot be drawn."""
+    def results(self, figure: Figure) -> list[str]:
+        """The stages whose results a figure stands on; none if it cannot be drawn."""
         own = [
             [name for name in stages_of(self._patient, kind) if self._store.current(name)]
             for kind in figure.stages
@@ -33,7 +34,7 @@ class Origins:
         entries = self._store.entries
         for name in reversed(entries):  # each stage comes after those that it needs
             found.update(entries[name].needs if name in found else ())
-        return {name: entry.digest for name, entry in entries.items() if name in found}
+        return [name for name in entries if name in found]
 
     def files(self, figure: Figure) -> list[Path]:
         """The input files that drawing a figure reads."""
@@ -86,8 +87,10 @@ class Origins:
     def _name(self, file: Path) -> str:
         """Relative to the catalog; the folders of a file elsewhere are the machine's own."""
         folder = self._patient._catalog.folder
-        within = file.is_relative_to(folder) and ".." not in file.relative_to(folder).parts
-        return file.relative_to(folder).as_posix() if within else file.name
+        for settle in (os.path.abspath, os.path.realpath):
+            if (place := Path(settle(file))).is_relative_to(settle(folder)):
+                return place.relative_to(settle(folder)).as_posix()
+        return file.name
 
     def _hash(self, file: Path) -> str:
         if file not in self._hashes:

@@ -32,8 +32,8 @@ _UNITS["threshold"] = "HU"
 
 def methods(patient: PatientResults) -> str:
     """What was done for one patient, in the past tense. A stage with no result is left out."""
-    sentences = ["All data were simulated."] * patient.simulated
-    sentences.append(f"Data were processed with seeglab {__version__}.")
+    sentences = ["The data were simulated."] * patient.simulated
+    sentences.append(f"Processing used seeglab {__version__}.")
     sentences += [sentence for describe in _PARTS for sentence in describe(patient)]
     return " ".join(sentences)
 

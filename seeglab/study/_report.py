@@ -49,7 +49,7 @@ def write_report(
     sections = list(_sections(patient))
     for name, figure in FIGURES.items():
         for section in (one for one in sections if figure.stages[0] in one.kinds):
-            if image := folder.read(name, "png"):
+            if (image := folder.read(name, "png")) and folder.drawn[name].caption:
                 picture = {"caption": folder.drawn[name].caption, "width": figure.width}
                 section.pictures.append(picture | {"png": base64.b64encode(image).decode()})
             elif name in problems:
