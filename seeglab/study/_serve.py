@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from jupyter_core.utils import run_sync
-from jupyter_server.auth.identity import IdentityProvider
 from jupyter_server.base.handlers import JupyterHandler
 from tornado import web
 from tornado.ioloop import IOLoop
@@ -200,7 +199,6 @@ def run_server(catalog: Path, folder: Path, host: str, port: int) -> None:
         open_browser=False,
         root_dir=str(folder),
         config_file_paths=[],  # a stray voila.json could switch the token off
-        identity_provider_class=IdentityProvider,  # Voila's lets a visitor store a password
         kernel_websocket_connection_class=Gate,
     )
     config.VoilaConfiguration.update(
@@ -215,6 +213,7 @@ def run_server(catalog: Path, folder: Path, host: str, port: int) -> None:
         ],
     )
     config.IdentityProvider.cookie_options = {"samesite": "Lax", "expires_days": None}
+    config.PasswordIdentityProvider.allow_password_change = False  # it would write to a file
     config.KernelManager.autorestart = False  # it would come back without its page
     config.ZMQChannelsWebsocketConnection.limit_rate = False  # it drops widgets' messages
     config.NotebookNotary.db_file = ":memory:"

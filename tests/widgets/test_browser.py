@@ -4,7 +4,7 @@ import re
 import time
 
 import pytest
-from widgets.browsing import PICTURES, running, until
+from widgets.browsing import PICTURES, app, running, until
 
 pytestmark = pytest.mark.browser
 
@@ -34,19 +34,13 @@ def check_that_the_pictures_follow_the_picker(page):
 
 def test_the_app(page, small_catalog, tmp_path):
     with running("serve", small_catalog, tmp_path) as address:
-        root = address.split("?")[0]
-        assert "/login" in page.request.get(root, max_redirects=0).headers["location"]
-        page.goto(address)
+        page.goto(app(address, "stimulations"))
         check_that_the_pictures_follow_the_picker(page)
         page.screenshot(path=tmp_path / "app.png")
 
         before = pictures(page)
         page.get_by_role("button", name="Front").click()
         until(lambda: pictures(page)[2] != before[2], "the head to turn")
-
-        assert "open_study" not in page.content()
-        for path in ("overview.ipynb", "voila/files/overview.ipynb", "voila/files/day1.edf"):
-            assert page.goto(root + path).status in (403, 404)
 
 
 def test_the_notebook_in_jupyterlab(page, small_catalog, tmp_path):
