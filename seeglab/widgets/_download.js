@@ -2,7 +2,7 @@
 
 // What only the browser has drawn, such as a 3-D view: the panel's canvases, as they lie.
 function snapshot(panel) {
-  const canvases = [...panel.querySelectorAll(".seeglab-body canvas")].filter((one) => one.offsetWidth);
+  const canvases = [...panel.querySelectorAll(".seeglab-body :is(canvas, iframe)")].filter((one) => one.offsetWidth);
   if (!canvases.length) throw new Error("Nothing is drawn yet.");
   const boxes = canvases.map((one) => one.getBoundingClientRect());
   const [left, top] = ["left", "top"].map((side) => Math.min(...boxes.map((box) => box[side])));
@@ -12,7 +12,8 @@ function snapshot(panel) {
   pen.scale(scale, scale);
   pen.fillStyle = "white";
   pen.fillRect(0, 0, right - left, bottom - top);
-  boxes.forEach((box, i) => pen.drawImage(canvases[i], box.left - left, box.top - top, box.width, box.height));
+  const pictures = canvases.map((one) => one.contentDocument?.querySelector("img") ?? one); // trame's
+  boxes.forEach((box, i) => pen.drawImage(pictures[i], box.left - left, box.top - top, box.width, box.height));
   return pen.canvas.convertToBlob();
 }
 

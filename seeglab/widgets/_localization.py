@@ -100,7 +100,7 @@ class LocalizationPage(PatientPage):
         both = registered and not patient.why_missing("mri")
         refill(self.image, ["CT", "MRI"] if both else ["CT"])
         self.image.value, self.shaft.value = "CT", None
-        self.planes.set_volume(patient.ct)
+        self._show_image("ct")
         brain = patient.tissues if registered else None
         self.viewer.set_glass(None if brain is None else brain_surface(brain))
         self._draw()
@@ -170,11 +170,19 @@ class LocalizationPage(PatientPage):
     def _open_image(self) -> None:
         world, zoom = self.image.value.lower(), self.planes.zoom
         point = self.draft.point(self.planes.point, self._world, world)
-        tissues = self.patient.tissues if world == "mri" else None
-        self.planes.set_volume(getattr(self.patient, world), tissues=tissues)
+        self._show_image(world)
         self._world = world
         self.planes.go_to(point, zoom)
         self._draw()
+
+    def _show_image(self, world: str) -> None:
+        image, pose = getattr(self.patient, world), self.draft.ct_to_mri
+        tissues = None if pose is None else self.patient.tissues
+        if tissues is not None and pose is not None and world == "ct":
+            # With the brain in the CT's world, the cover of the face hides none of it.
+            affine = pose.inverse().matrix @ tissues.attrs["affine"]
+            tissues = tissues.assign_attrs(affine=affine, frame=image.attrs["frame"])
+        self.planes.set_volume(image, tissues=tissues)
 
     def _draw(self) -> None:
         draft, adding = self.draft, self._first_end is not None
