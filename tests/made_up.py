@@ -69,6 +69,7 @@ def patient(name="p01", simulated=True, without=()):
         recordings=[] if "parts" in without else [stages["parts"]],
         simulated=simulated,
         planted=None,
+        _shafts=list(starts),
         why_missing=lambda stage: f"{name} has no {stage}.",
     )
 

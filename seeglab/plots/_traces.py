@@ -15,6 +15,7 @@ from seeglab.plots._select import along_shafts, one_stimulation
 
 ROWS = 8  # contacts shown unless some are named
 BINS = 600  # per trace; about one to a pixel
+UNUSABLE = "#aab3bd"
 TITLES = {"voltage": "Raw", "brain": "Cleaned", "artefact": "Artefact", "baseline": "Baseline"}
 
 
@@ -46,7 +47,10 @@ def pick_traces(
 
 
 def trace_stack(epoch: xr.Dataset, part: str, chosen: Chosen | None = None) -> Any:
-    """One `part` of what `pick_traces` gives, a row per contact, with the train shaded."""
+    """One `part` of what `pick_traces` gives, a row per contact, with the train shaded.
+
+    Contacts that could not be cleaned are grey.
+    """
     title = choose(TITLES, part, "part")
     time, volts = epoch["time"].values, epoch[part].transpose("contact", "time").values
     recorded = np.isfinite(volts).any(axis=0)
@@ -55,11 +59,16 @@ def trace_stack(epoch: xr.Dataset, part: str, chosen: Chosen | None = None) -> A
     names = epoch["contact"].values.tolist()
     masked = [np.ma.masked_invalid(row) for row in volts]
     rows = [(row - np.ma.median(row)).filled(np.nan) if row.count() else row.data for row in masked]
-    spans = [np.ptp(np.nanpercentile(row, [0.1, 99.9])) for row in rows if np.isfinite(row).any()]
+    usable = epoch["usable"].values == 1 if "usable" in epoch else np.ones(len(names), bool)
+    # What is left on a contact that could not be cleaned would flatten all the others.
+    counts = usable if part == "brain" and usable.any() else np.ones_like(usable)
+    drawn = [row for row, one in zip(rows, counts, strict=True) if one and np.isfinite(row).any()]
+    spans = [np.ptp(np.nanpercentile(row, [0.1, 99.9])) for row in drawn]
     step = _round_up(0.7 * float(max(spans, default=0)))
+    colours = np.where(usable, _style.contact_colours(names), UNUSABLE).tolist()
     paths = []
-    for place, (row, colour) in enumerate(zip(rows, _style.contact_colours(names), strict=True)):
-        x, y = envelope(time, row)
+    for place, (row, colour) in enumerate(zip(rows, colours, strict=True)):
+        x, y = envelope(time, row if counts[place] else np.where(abs(row) < step, row, np.nan))
         paths.append({"time": x, "row": y / step - place, "colour": colour})
     low, high = 0.2 - len(names), 0.8
     train = np.nan_to_num(float(epoch["duration"]))

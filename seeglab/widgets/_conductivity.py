@@ -25,6 +25,7 @@ from seeglab.widgets._pickers import ContactPicker, StimulationPicker
 
 FUNCTION = "fit_conductivity"
 HINT = "Move a slider to see how a tissue shapes the potentials."
+RATIOS = "Each slider spans the published values. Only ratios count here, as the gain is fitted."
 ON_THE_DOTS = "A good model runs through the dots, and leaves a flat residual."
 
 
@@ -57,7 +58,7 @@ class ConductivityPage(PatientPage):
         self.tissues = Panel(
             "tissue-sliders",
             "Conductivities (S/m)",
-            [box("stack", [self.sliders, self.score])],
+            [box("stack", [self.sliders, self.score, Text("caption", RATIOS)])],
             [self.reset],
         )
         self.chosen = Panel(

@@ -12,9 +12,8 @@ from seeglab._errors import InputError
 from seeglab.widgets._base import asset, explain
 from seeglab.widgets._linked import Linked
 
-Make = Callable[
-    [], tuple[str, bytes | None]
-]  # with no bytes, the browser saves the panel's picture
+# With no bytes, the browser saves the panel's picture.
+Make = Callable[[], tuple[str, bytes | None]]
 
 FORMATS = ("png", "svg", "pdf")
 

@@ -5,6 +5,18 @@ async function bokeh() {
   return window.Bokeh;
 }
 
+// Set here, since HoloViews would undo it in the kernel at each redraw.
+function fit(figure) {
+  figure.sizing_mode = "stretch_both"; // the page's style sheet gives the height
+  figure.stylesheets = [":host { --highlight-color: transparent; }"];
+  figure.toolbar.tools = figure.toolbar.tools.filter((tool) => tool.type !== "SaveTool");
+  // Bokeh's bar would veil the plot's whole top, and take the clicks there.
+  figure.toolbar.stylesheets = [
+    ":host(.bk-inner) { background: none; pointer-events: none; --highlight-color: var(--accent); }",
+    "* { pointer-events: auto; background-color: white; }",
+  ];
+}
+
 function render({ model, el }) {
   let shown = null;
   let queue = Promise.resolve();
@@ -18,9 +30,9 @@ function render({ model, el }) {
     const Bokeh = await bokeh();
     if (message.document) {
       const doc = Bokeh.require("document").Document.from_json(JSON.parse(message.document));
-      if (model.get("clickable")) {
-        doc.roots()[0].on_event("tap", ({ x, y }) => model.send({ x, y }));
-      }
+      const [figure] = doc.roots();
+      fit(figure);
+      if (model.get("clickable")) figure.on_event("tap", ({ x, y }) => model.send({ x, y }));
       clear();
       shown = { doc, views: await Bokeh.embed.add_document_standalone(doc, el) };
     } else {

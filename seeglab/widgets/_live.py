@@ -66,7 +66,6 @@ class LivePlot(anywidget.AnyWidget):
             renderer.webgl = False  # several times slower than the canvas where there is no GPU
             self._pipe: Any = hv.streams.Pipe(data=plot)
             self._plot = renderer.get_plot(hv.DynamicMap(lambda data: data, streams=[self._pipe]))
-            self._plot.state.sizing_mode = "stretch_both"  # the style sheet gives the height
             self._document = Document()
             self._document.add_root(self._plot.state)
             self._send_document()

@@ -15,11 +15,13 @@ from seeglab.plots._traces import pick_traces, trace_stack
 from seeglab.widgets._choice import Choice
 from seeglab.widgets._listing import Listing
 from seeglab.widgets._live import LivePlot
-from seeglab.widgets._page import Missing, Panel
+from seeglab.widgets._page import Missing, Panel, Text, box
 from seeglab.widgets._pickers import stimulation_facts
 from seeglab.widgets._viewer import Viewer
 
 MOST_ROWS = 20  # of traces; the longest shafts have 18 contacts, and a grid would be a blur
+LEGEND = {"ncols": 3, "label_height": 8, "glyph_height": 10}  # one row would be too wide
+SCORES = "Quality: how cleanly it was measured (1 is best). Misfit: the RDM against the model."
 
 
 def needed(patient: Any, stage: str) -> Any:
@@ -45,8 +47,8 @@ class ListPanel(Panel):
     """Every stimulation, with how well it was measured and modelled."""
 
     def __init__(self) -> None:
-        self.listing, self._patient = Listing(), None
-        super().__init__("stimulations", "Stimulations", [self.listing])
+        self.listing, self._patient, key = Listing(), None, Text("caption", SCORES)
+        super().__init__("stimulations", "Stimulations", [box("stack", [self.listing, key])])
 
     def update(self, patient: Any, stimulation: int | None) -> None:
         if patient is self._patient:
@@ -69,10 +71,10 @@ class ListPanel(Panel):
 class TracePair(Panel):
     """Raw traces beside cleaned ones; a click on a row chooses its contact."""
 
-    def __init__(self, choice: Choice, height: int, title: str) -> None:
+    def __init__(self, choice: Choice, height: int) -> None:
         self._choice, self._rows = choice, list[str]()
         self._plots = {part: LivePlot(height, self._clicked) for part in ("voltage", "brain")}
-        super().__init__("traces", title, list(self._plots.values()))
+        super().__init__("traces", "Traces", list(self._plots.values()))
 
     def draw(self, parts: xr.Dataset, stimulation: int) -> None:
         """Show the chosen shaft, or with none the contacts that have the most artefact."""
@@ -86,7 +88,8 @@ class TracePair(Panel):
             plot.draw(trace_stack(epoch, part, chosen))
         shown = f"Shaft {chosen.shaft}" if own else "Contacts with the most artefact"
         absent = f"{chosen.shaft} was not recorded. " * bool(chosen.shaft and not own)
-        self.caption.say(f"{absent}{shown}; the stimulation is shaded.")
+        grey = "usable" in epoch and bool((epoch["usable"] != 1).any())
+        self.caption.say(f"{absent}{shown}; {'grey: not usable' if grey else 'train shaded'}.")
 
     def _clicked(self, _: float, y: float) -> None:
         if 0 <= round(-y) < len(self._rows):
@@ -97,7 +100,7 @@ class TracesPanel(TracePair):
     """The stored traces."""
 
     def __init__(self, choice: Choice) -> None:
-        super().__init__(choice, 305, "Raw and cleaned traces")
+        super().__init__(choice, 305)
 
     def update(self, patient: Any, stimulation: int | None) -> None:
         with self.drawing():
@@ -130,9 +133,9 @@ class HeadPanel(Panel):
                 return
             volts, pair, caption = None, [], "Coloured by shaft"
             if holds(patient.measured, stimulation):
-                volts, caption = patient.measured["coefficient"], "Measured potentials"
+                volts, caption = patient.measured["coefficient"], "Measured"
             elif holds(patient.predicted, stimulation):
-                volts, caption = patient.predicted, "Modelled potentials"
+                volts, caption = patient.predicted, "Modelled"
             if volts is not None:
                 volts = volts.sel(stimulation=stimulation)
                 pair = [str(volts[end].item()) for end in ("anode", "cathode")]
@@ -200,7 +203,6 @@ class ConductivityPanel(Panel):
             self._patient = patient
             with self.drawing():
                 plot = conductivities(needed(patient, "fit"), planted=patient.planted)
-                # In one row the legend is wider than this panel.
-                self._plot.draw(plot.opts(legend_opts={"ncols": 3}, backend="bokeh"))
+                self._plot.draw(plot.opts(legend_opts=LEGEND, backend="bokeh"))
                 several = per_stimulation(patient.fit)
                 self.caption.say("Per stimulation." if several else "One joint fit.")

@@ -27,7 +27,7 @@ class Traces(TracePair):
     """The traces of a trial."""
 
     def __init__(self, choice: Choice) -> None:
-        super().__init__(choice, 290, "Traces")
+        super().__init__(choice, 290)
 
     def update(self, view: xr.Dataset) -> None:
         self.draw(view.expand_dims("stimulation"), view["stimulation"].item())
@@ -53,7 +53,7 @@ class Components(Panel):
         }
         self._plot.draw(component_stack(components, list(removed.values())))
         self.switches.offer(removed)
-        self.caption.say("Orange ones are removed. Click to switch.")
+        self.caption.say("Orange: removed. Click a name.")
 
 
 class Spectra(Panel):

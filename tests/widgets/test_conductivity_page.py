@@ -43,8 +43,8 @@ def test_a_slider_spoils_the_match_and_the_button_restores_it(small_catalog):
     assert median_rdm(page) > fitted
     page.reset.click()
     assert median_rdm(page) == fitted
-    page.rank.click()
-    assert problems(page) == [] and page.ranking.value.count("<tr>") > 3
+    page.pairs.start.click()
+    assert problems(page) == [] and page.pairs.table.value.count("<tr>") > 3
 
 
 def test_a_run_reproduces_a_saved_refit(catalog):

@@ -68,7 +68,7 @@ def test_copying_notebooks_keeps_a_users_edits(tmp_path):
     mine.write_text("edited")
     copy_notebooks(tmp_path)
     assert mine.read_text() == "edited"
-    app = Path("apps", "overview.ipynb")
+    app = Path("apps", "stimulations.ipynb")
     assert (tmp_path / app).read_bytes() == (ROOT / app).read_bytes()
 
 
@@ -84,10 +84,10 @@ def test_a_live_plots_axes_follow_what_it_shows():
     volts = made_up.patient().fit["measured"]
     live = LivePlot(200)
     live.draw(potentials(volts, None, 1))
-    view = live.children[0]
+    figure = live._plot.state
     fewer = potentials(volts.isel(contact=slice(10, 20)) * 100, None, 2)
     live.draw(fewer)
-    assert live.children[0] is view
+    assert live._plot.state is figure
     updated, fresh = live._plot.state, hv.render(fewer, backend="bokeh")
     for axis in "xy":
         a, b = (getattr(figure, f"{axis}_range") for figure in (updated, fresh))
