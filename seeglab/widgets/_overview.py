@@ -10,7 +10,7 @@ from seeglab.widgets._page import Text, box
 from seeglab.widgets._patient_page import PatientPage
 from seeglab.widgets._pickers import ContactPicker, StimulationPicker
 
-HINT = "Click a contact in any view to mark it; click again to let go."
+HINT = "Click a contact in any view to mark it in the others."
 
 
 def overview(study: Any) -> widgets.Widget:
