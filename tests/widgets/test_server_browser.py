@@ -146,7 +146,8 @@ def test_no_file_and_no_source_is_given_out(page, server):
 
 
 ASK = """([kernel, messages]) => new Promise(done => {
-    const socket = new WebSocket(`ws://${location.host}/api/kernels/${kernel}/channels`), heard = [];
+    const socket = new WebSocket(`ws://${location.host}/api/kernels/${kernel}/channels`);
+    const heard = [];
     socket.onopen = () => messages.forEach(([msg_type, content], n) => socket.send(JSON.stringify({
         header: { msg_type, msg_id: `test-${n}`, session: "test", version: "5.3" },
         parent_header: {}, metadata: {}, channel: "shell", content,
@@ -184,7 +185,7 @@ def test_markup_stays_text_and_a_missing_stage_gets_a_sentence(page, server, nam
         page.get_by_label("Patient", exact=True).select_option(label=patient)
         at_rest(page)
         for option in page.locator(".seeglab-page option").all():  # marks it in every view
-            if patient == "marked" and option.count() and "<img" in option.text_content().lower():
+            if option.count() and "<img" in option.text_content().lower():
                 option.locator("..").select_option(label=option.text_content())
                 at_rest(page)
         for canvas in page.locator("canvas:visible").all():  # for the tooltips
@@ -194,7 +195,8 @@ def test_markup_stays_text_and_a_missing_stage_gets_a_sentence(page, server, nam
         shown[patient] = " ".join(page.locator(".seeglab-page").all_text_contents())
         assert page.locator("img[src=x]").count() == 0 and obeyed == []
         assert page.locator(".seeglab-error:visible").all_inner_texts() == []
-    assert "<img" in shown["marked"].lower() or name == "conductivity"  # it may only draw names
+    # No recording keeps a channel of such a name, so a fit has none to list.
+    assert name == "conductivity" or "<img src=x" in shown["marked"] + shown["planned"]
     assert "has not been run" in shown["new"]
     assert not (server.catalog.parent / "corrections").exists()
 
