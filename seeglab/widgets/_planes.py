@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Callable, Collection
-from dataclasses import replace
 from typing import Any
 
 import anywidget
@@ -94,7 +93,7 @@ class Planes(anywidget.AnyWidget, Linked):
         """
         self._whole, self._frame = None, volume.attrs.get("frame")
         self._base = [] if "labels" in volume.attrs else [_layers.greyscale(volume)]
-        self._cover = [replace(face_cover(volume, tissues), key={"face hidden": to_hex(COVER)})]
+        self._cover = [face_cover(volume, tissues)]
         self.set_overlay(*overlay)
         self.set_contacts(contacts)
         head = _layers.head_box(volume)
@@ -143,8 +142,10 @@ class Planes(anywidget.AnyWidget, Linked):
         return _slices.layered(self._stack(), bounds, at, self._placed)
 
     def _stack(self) -> list[_layers.Layer]:
-        asked = any(switch.value for switch in self.controls)
-        return [*self._base, *self._overlay, *([] if asked else self._cover)]
+        return [*self._base, *self._overlay, *(self._cover if self._covered() else [])]
+
+    def _covered(self) -> bool:
+        return not any(switch.value for switch in self.controls)
 
     def _moved(self, change: Any) -> None:
         # The view holds still under a click, and follows a crosshair that would leave it.
@@ -164,12 +165,13 @@ class Planes(anywidget.AnyWidget, Linked):
             return
         bounds, at = self._bounds(self._whole), np.array(self.point)
         values = [layer.read(at) for layer in self._overlay]
+        key = [entry for layer in self._overlay for entry in layer.key.items()]
         self.view = {
             "pictures": [self._picture(plane, bounds) for plane in _planes.PLANES],
             "point": self.point,
             "bounds": bounds.tolist(),
             "whole": self._whole.tolist(),
-            "key": [entry for layer in self._stack() for entry in layer.key.items()],
+            "key": key + [("face hidden", to_hex(COVER))] * self._covered(),
             "value": " · ".join(filter(None, values)),
         }
 

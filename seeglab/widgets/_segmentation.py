@@ -36,11 +36,12 @@ class SegmentationPage(PatientPage):
         self.hidden = Switches(lambda *_: self.act(self._draw_tints))
         self.opacity = slider("Opacity", 0, 1, 0.05, value=0.4, readout=False)
         self.surface = picker("Surface", list(SURFACES))
+        self.surface.description = ""  # the panel's title says it
         self._scenes: dict[str, Scene] = {}
         controls = [self.hidden, self.opacity, *self.planes.controls]
         self.slices = Panel("slices", "Tissues", [self.planes], controls)
         self.figures = Panel("figures", "Volumes and checks", [self.volumes, self.checks])
-        self.surfaces = Panel("surfaces", "In 3-D", [self.viewer], [self.surface])
+        self.surfaces = Panel("surfaces", "Surface", [self.viewer], [self.surface])
         super().__init__(study, "Segmentation", [self.slices, self.figures, self.surfaces])
         self.follow(self._draw_tints, self.opacity)
         self.follow(self._draw_surface, self.surface)

@@ -17,6 +17,7 @@ VIEWS = {
 }
 FIRST_VIEW = ((0, -0.41, 0.91), (0, 0.91, 0.41))  # from above and behind: the left is on the left
 REACH = 9  # px from the pointer within which a contact is named
+END_ON = 0.85  # the cosine with the line of sight beyond which an axis goes unnamed
 OUTLINE = 0.7  # mm around the contacts of a chosen shaft; thrice that around a chosen contact
 
 
@@ -96,8 +97,14 @@ class Stage:
         axes = self.plotter.add_axes(
             xlabel="R", ylabel="A", zlabel="S", line_width=1, viewport=(0, 0, 0.24, 0.28), **grey
         )
-        for side in "XYZ":
-            caption = getattr(axes, f"Get{side}AxisCaptionActor2D")()
+        captions = [getattr(axes, f"Get{axis}AxisCaptionActor2D")() for axis in "XYZ"]
+
+        def hide_end_on(*_: object) -> None:
+            for caption, along in zip(captions, self.plotter.camera.direction, strict=True):
+                caption.GetCaptionTextProperty().opacity = float(abs(along) < END_ON)
+
+        self._under.AddObserver("StartEvent", hide_end_on)
+        for caption in captions:
             caption.GetTextActor().SetTextScaleModeToNone()
             font = caption.GetCaptionTextProperty()
             font.italic, font.shadow, font.font_size = False, False, 12
