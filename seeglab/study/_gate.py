@@ -54,7 +54,8 @@ class Gate(ZMQChannelsWebsocketConnection):
             super().handle_incoming_message(incoming_msg)
 
     def handle_outgoing_message(self, stream: Any, outgoing_msg: list[Any]) -> None:
-        _, (_, header, _, _, content, *_) = self.session.feed_identities(outgoing_msg)
+        parts: list[Any] = self.session.feed_identities(outgoing_msg)[1]
+        header, content = parts[1], parts[4]  # the signature comes first
         kind = json.loads(header)["msg_type"]
         if kind in ANSWERS:
             super().handle_outgoing_message(stream, outgoing_msg)
