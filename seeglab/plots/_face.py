@@ -35,7 +35,7 @@ def face_limit(volume: xr.DataArray, tissues: xr.DataArray | None = None) -> flo
     """How far along `FACING` the face begins, in mm, in the world of an image or of labels.
 
     It is just past the brain if `tissues` in that world show one; otherwise it is judged from the
-    head's outline, and may hide a little of the frontal lobes. Labels of a brain alone have none.
+    head's outline, and may hide the base of the frontal lobes. Labels of a brain alone have none.
     """
     if "labels" in volume.attrs and np.isin(grid(volume)[0], (AIR, CSF, GREY, WHITE)).all():
         return np.inf

@@ -16,6 +16,7 @@ from seeglab.plots._face import face_cover
 PIXELS = 400  # a side; about 0.6 mm each across a head
 NEAR = 2.5  # mm; contacts this close to a plane are drawn on it
 OFF_MIDLINE = 25.0  # mm; a sagittal slice this far out misses the face's profile
+DIMMED = 0.65  # the opacity of tissues drawn alone, so that contacts stand out
 MARGIN = 16.0  # mm around the head
 
 
@@ -42,7 +43,7 @@ def slices(
     if volume is not None:
         layers["volume"] = _layers.greyscale(volume)
     if tissues is not None:
-        opacity = 1 if volume is None and contacts is None else _layers.OPACITY
+        opacity = _layers.OPACITY if volume is not None else 1 if contacts is None else DIMMED
         present = np.unique(tissues.values)
         shown = [name for label, name in _layers.tissue_names(tissues).items() if label in present]
         layers["tissues"] = _layers.tissue_tints(tissues, opacity, shown)

@@ -69,7 +69,8 @@ def _named(data: Any, number: int) -> str:
 def _rows(**variables: xr.DataArray) -> pd.DataFrame:
     """A column for each dim, then one for each variable."""
     bare = {name: values.reset_coords(drop=True) for name, values in variables.items()}
-    return xr.Dataset(bare).to_dataframe().reset_index()
+    order = next(iter(bare.values())).dims  # a Dataset's own order varies from process to process
+    return xr.Dataset(bare).to_dataframe(order).reset_index()
 
 
 def _separation(patient: Any) -> Drawing | None:

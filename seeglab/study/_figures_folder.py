@@ -48,7 +48,8 @@ class Folder:
         self.drawn: dict[str, Drawn] = {}
         try:
             listed = json.loads(self._ledger.read_text("utf-8"))
-            self.drawn = {name: Drawn(**entry) for name, entry in listed.items()}
+            for name, entry in listed.items():  # another version may say more of a figure
+                self.drawn[name] = Drawn(**{k: v for k, v in entry.items() if k in vars(Drawn())})
         except FileNotFoundError:
             for name in UNLISTED if (results / REPORT).exists() else ():
                 if (file := self.path / f"{name}.png").is_file():

@@ -41,6 +41,14 @@ class Section:
         states = {entry.state for entry in self.stages.values()}
         return next(state for state in ("failed", "done", "skipped") if state in states)
 
+    @property
+    def idle(self) -> str:
+        """Why all its stages were skipped, if they were and there is no more to say of them."""
+        entries = self.stages.values()
+        if self.state != "skipped" or any(entry.warnings for entry in entries):
+            return ""
+        return "; ".join(dict.fromkeys(entry.reason for entry in entries))
+
 
 def write_report(
     patient: PatientResults, page: Path, folder: Folder, problems: Mapping[str, str]
@@ -135,8 +143,8 @@ def _registration(patient: Any, section: Section) -> None:
 def _tissues(patient: Any, section: Section) -> None:
     section.score = _scored(attrs := patient.tissues.attrs)
     if checks := attrs.get("checks"):
-        rows = [[name, f"{value:.4g}"] for name, value in checks.items()]
-        section.tables.append((["Check (volumes in mL)", "Value"], rows))
+        figures = "; ".join(f"{name} {value:.4g}" for name, value in checks.items())
+        section.notes.append(f"Checks, with volumes in mL: {figures}.")
 
 
 def _localization(patient: Any, section: Section) -> None:
