@@ -85,7 +85,10 @@ def _figure(views: Sequence[Any], stem: Callable[[], str], kind: str) -> tuple[s
     if not plots:
         raise InputError("Nothing is drawn yet.")
     plot = side_by_side(plots) if len(plots) > 1 else plots[0]
-    return f"{stem()}.{kind}", table_bytes(tabulate(plot)) if kind == "tsv" else render(plot, kind)
+    if kind == "tsv":
+        return f"{stem()}.tsv", table_bytes(tabulate(plot))
+    note = "Simulated data" * ("simulated" in stem().split("_"))
+    return f"{stem()}.{kind}", render(plot, kind, note=note)
 
 
 def _table(table: Any, stem: Callable[[], str], name: str) -> tuple[str, bytes]:

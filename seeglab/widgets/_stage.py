@@ -1,6 +1,7 @@
 """A scene on a pyvista plotter, for trame to show. Rendering it needs OpenGL."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pyvista as pv
@@ -28,10 +29,10 @@ class Stage:
         self.plotter = pv.Plotter(off_screen=True, notebook=False, window_size=[480, 360])
         self.plotter.enable_parallel_projection()
         # The surface has a layer of its own, beneath, so that what lies inside it shows through.
-        self._under = vtkRenderer(active_camera=self.plotter.camera, interactive=False)
+        self._under: Any = vtkRenderer(active_camera=self.plotter.camera, interactive=False)
         self._under.SetBackground(1, 1, 1)
         self.plotter.renderer.SetLayer(1)
-        self.window = self.plotter.render_window
+        self.window: Any = self.plotter.render_window
         self.window.SetNumberOfLayers(2)
         self.window.SetMultiSamples(0)  # several times slower where there is no GPU
         self.window.AddRenderer(self._under)
@@ -63,7 +64,11 @@ class Stage:
             for at, text in scene.labels:
                 self._write(text, at)
         self._glass, self._scene = glass, scene
-        meshes = [m for m in (glass, scene and scene.mesh) if m is not None and m.n_points]
+        meshes = [
+            m
+            for m in (glass, None if scene is None else scene.mesh)
+            if m is not None and m.n_points
+        ]
         if meshes:
             corners = np.hstack([np.reshape(mesh.bounds, (3, 2)) for mesh in meshes])
             box, first = np.array([corners.min(1), corners.max(1)]), not self._framed.any()
@@ -72,7 +77,7 @@ class Stage:
                 camera = self.plotter.camera
                 self.look(*FIRST_VIEW if first else (-np.array(camera.direction), camera.up))
 
-    def look(self, source: object, up: object) -> None:
+    def look(self, source: Any, up: Any) -> None:
         """Frame everything, seen from the direction `source`."""
         centre, size = self._framed.mean(axis=0), np.ptp(self._framed, axis=0).max() or 1
         self.plotter.camera_position = [centre + 3 * size * np.array(source), centre, up]
@@ -114,7 +119,7 @@ class Stage:
         size, distance = np.ptp(self._framed, axis=0).max() or 1, self.plotter.camera.distance
         self.plotter.camera.clipping_range = distance - 2 * size, distance + 2 * size
 
-    def _add(self, mesh: pv.PolyData, **style: object) -> None:
+    def _add(self, mesh: pv.PolyData, **style: Any) -> None:
         self.plotter.add_mesh(mesh, reset_camera=False, render=False, **style)
 
     def _mark(self, scene: _scene.Scene, chosen: Mapping[str, str]) -> None:
