@@ -27,6 +27,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from widgets.browsing import PATIENCE, PICTURES, app, chromium, started, until
 
 LOADS, MOVES, VISITORS = 3, 5, 5
+WARMING = 900  # s for the server to build its pages, even on a crowded machine
 STILL = 2000  # ms with no drawing and no message, after which a page has finished answering
 STIMULATION = ".seeglab-stimulation select"
 SLIDERS = {"slider": ".noUi-target:not([disabled]):visible", "slice": "input[type=range]:visible"}
@@ -83,7 +84,10 @@ class Bench:
     def warm(self) -> None:
         with self.visitor() as page:
             status = self.address.replace("/?", "/status?")
-            until(lambda: page.request.get(status).json()["warm"], "the server to be warm")
+            deadline = time.monotonic() + WARMING
+            while not page.request.get(status).json()["warm"]:
+                assert time.monotonic() < deadline, "the server did not get warm"
+                time.sleep(1)
 
     def open(self, page: Page, name: str) -> None:
         page.goto(app(self.address, name), wait_until="commit")
