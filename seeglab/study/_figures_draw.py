@@ -57,6 +57,7 @@ def refresh(patient: PatientResults, *, everything: bool = False, faces: bool = 
         new.version, new.simulated = __version__, patient.simulated
         new.faces = faces and figure.slices
         try:
+            new.colours = text_digest(patient._shafts)
             sources = [getattr(patient._inputs, key) for key in figure.inputs]
             for source in filter(None, sources):
                 existing(source.path, folder_too=True)

@@ -28,6 +28,7 @@ class Drawn:
 
     results: str = ""  # a digest of the stored results that it shows
     inputs: str = ""  # of the files that it read
+    colours: str = ""  # of the implant's shafts, whose order sets their colours
     version: str = ""
     simulated: bool = False
     faces: bool = False
