@@ -1,7 +1,7 @@
 """A scene on a pyvista plotter, for trame to show. Rendering it needs OpenGL."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyvista as pv
@@ -29,10 +29,10 @@ class Stage:
         self.plotter = pv.Plotter(off_screen=True, notebook=False, window_size=[480, 360])
         self.plotter.enable_parallel_projection()
         # The surface has a layer of its own, beneath, so that what lies inside it shows through.
-        self._under: Any = vtkRenderer(active_camera=self.plotter.camera, interactive=False)
+        self._under = cast(Any, vtkRenderer(active_camera=self.plotter.camera, interactive=False))
         self._under.SetBackground(1, 1, 1)
         self.plotter.renderer.SetLayer(1)
-        self.window: Any = self.plotter.render_window
+        self.window = cast(Any, self.plotter.render_window)
         self.window.SetNumberOfLayers(2)
         self.window.SetMultiSamples(0)  # several times slower where there is no GPU
         self.window.AddRenderer(self._under)
