@@ -1,6 +1,7 @@
 """A table of plain text, one row of which is chosen."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import anywidget
 import pandas as pd
@@ -15,9 +16,9 @@ class Listing(anywidget.AnyWidget):
     _esm = asset("_listing.js")
 
     index = traitlets.Int(None, allow_none=True).tag(sync=True)
-    cells = traitlets.List().tag(sync=True)
-    dots = traitlets.List().tag(sync=True)  # a colour for each row
-    lit = traitlets.List().tag(sync=True)  # rows that belong with the chosen one
+    cells: Any = traitlets.List().tag(sync=True)
+    dots: Any = traitlets.List().tag(sync=True)  # a colour for each row
+    lit: Any = traitlets.List().tag(sync=True)  # rows that belong with the chosen one
 
     def __init__(self) -> None:
         super().__init__(_dom_classes=["seeglab-table", "seeglab-listing"])

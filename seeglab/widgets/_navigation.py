@@ -14,7 +14,7 @@ class Navigation(anywidget.AnyWidget):
 
     _esm = asset("_navigation.js")
 
-    apps = traitlets.List().tag(sync=True)
+    apps: Any = traitlets.List().tag(sync=True)
     patient = traitlets.Unicode().tag(sync=True)
 
     def __init__(self, patients: widgets.Dropdown | None) -> None:
