@@ -29,6 +29,7 @@ from widgets.browsing import PATIENCE, PICTURES, app, chromium, started, until
 LOADS, MOVES, VISITORS = 3, 5, 5
 WARMING = 900  # s for the server to build its pages, even on a crowded machine
 STILL = 2000  # ms with no drawing and no message, after which a page has finished answering
+BLANK = 30_000  # ms of the same, after which a page that has drawn nothing never will
 STIMULATION = ".seeglab-stimulation select"
 SLIDERS = {"slider": ".noUi-target:not([disabled]):visible", "slice": "input[type=range]:visible"}
 
@@ -104,9 +105,9 @@ def settled(page: Page) -> dict[str, float]:
     """The page's clock in s, once it has drawn and come to rest."""
     page.wait_for_function(
         f"""() => window.clock && (document.querySelector("#seeglab-failed")
-            || (clock.last > clock.input || document.querySelector(".seeglab-page"))
-            && !document.querySelector(".seeglab-busy")
-            && performance.now() - Math.max(clock.last, clock.heard, clock.input) > {STILL})""",
+            || document.querySelector(".seeglab-page") && !document.querySelector(".seeglab-busy")
+            && performance.now() - Math.max(clock.last, clock.heard, clock.input)
+                > (clock.last > clock.input ? {STILL} : {BLANK}))""",
         polling=250,
     )
     clock = {key: ms / 1000 for key, ms in page.evaluate("clock").items()}
