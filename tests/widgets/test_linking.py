@@ -96,10 +96,11 @@ def test_downloads_hold_what_is_drawn():
         name, content = fetch(page.traces.downloads, f"Figure as {kind}")
         assert name == f"p_01_simulated_stimulation-2_traces.{kind.lower()}"
         assert content.startswith(start)
-    dots = table(fetch(page.potentials.downloads, "Figure's data as TSV")[1]).set_index("contact")
-    assert dots.loc["B4", "mV"] == pytest.approx(
-        1e3 * float(patient.fit["measured"].loc[2, "B4"]), 1e-4
-    )
+    drawn = table(fetch(page.potentials.downloads, "Figure's data as TSV")[1])
+    drawn = drawn.set_index(["series", "contact"])["Potential (mV)"]
+    for series in ("Measured", "Modelled"):
+        volts = float(patient.fit[series.lower()].loc[2, "B4"])
+        assert drawn[series, "B4"] == pytest.approx(1e3 * volts, 1e-4)
     listed = table(fetch(page.list.downloads, "Download")[1])
     assert listed["Pair"].tolist() == ["A1–A2", "C'4–C'5", "B7–B8"]
 
