@@ -14,7 +14,6 @@ dependencies:
       - ipython>=8.20
       - ipywidgets>=8.1
       - jinja2>=3.1
-      - jupyter-bokeh>=4.0
       - jupyterlab>=4.3
       - lazy-loader>=0.4
       - llvmlite>=0.44

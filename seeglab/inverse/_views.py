@@ -1,8 +1,7 @@
-"""What a page shows of a fit: the model laid over the data, and the misfit round the optimum."""
+"""What a page shows of a fit: the misfit round the optimum."""
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,25 +16,6 @@ from seeglab.inverse._misfit import OUTLIER, match
 REACH = 2.0  # times above and below the fitted value; a landscape also holds the whole path
 MARGIN = 1.1  # round the path
 STEPS = 15  # along each tissue
-
-
-def overlay(model: HeadModel, measured: xr.Dataset | xr.DataArray, conductivity: Any) -> xr.Dataset:
-    """`measured` and `modelled` (stimulation, contact; V) and `rdm` (stimulation).
-
-    The model at `conductivity` has its reference, sign and gain fitted, so that the two overlay.
-    """
-    found = measurements(model, measured, fewest_pairs=1)
-    sigma, data = model._sigma(conductivity), found.observations
-    volts = model._response(found.wiring, conductivity, [])(sigma)[0]
-    modelled = np.where(data.weight > 0, data.volts - match(volts, data).residual, np.nan)
-    return xr.Dataset(
-        {
-            "measured": found.volts,
-            "modelled": found.volts.copy(data=modelled),
-            "rdm": found.rdm(modelled),
-        },
-        attrs=model._provenance("V", sigma),
-    )
 
 
 def landscape(

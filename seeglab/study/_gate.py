@@ -10,30 +10,12 @@ PROTOCOL = "v1.kernel.websocket.jupyter.org"
 QUESTIONS = {"kernel_info_request", "comm_info_request", "comm_close"}
 ANSWERS = {"kernel_info_reply", "comm_info_reply", "status", "comm_open", "comm_msg", "comm_close"}
 
-# Bokeh would let a page set any property of any model, and some (a tool's icon) read a file.
-BOKEH_PROPERTIES = {"indices", "line_indices", "start", "end", "visible", "muted"}
-
 
 def admitted(kind: str, content: dict[str, Any]) -> bool:
     """Whether a visitor may send this message: only what works the widgets that the page has."""
     if kind == "comm_open":  # any other target makes a new widget in the kernel
         return content["target_name"] == "jupyter.widget.control"
-    if kind != "comm_msg":
-        return kind in QUESTIONS
-    event = content["data"].get("content")
-    if not isinstance(event, dict) or event.get("event") != "jsevent":
-        return True
-    if _defines_a_model(event):
-        return False
-    if event["kind"] == "ModelChanged":
-        return event["attr"] in BOKEH_PROPERTIES
-    return event["kind"] == "MessageSent"  # a tap, say
-
-
-def _defines_a_model(value: Any) -> bool:
-    if isinstance(value, dict):
-        return value.get("type") == "object" or any(map(_defines_a_model, value.values()))
-    return isinstance(value, list) and any(map(_defines_a_model, value))
+    return kind == "comm_msg" or kind in QUESTIONS
 
 
 class Gate(ZMQChannelsWebsocketConnection):

@@ -206,7 +206,6 @@ def run_server(catalog: Path, folder: Path, host: str, port: int) -> None:
         allow_template_override="NO",
         allow_theme_override="NO",
         extension_allowlist=[
-            "@bokeh/jupyter_bokeh",
             "@jupyter-widgets/jupyterlab-manager",
             "@voila-dashboards/widgets-manager8",
             "anywidget",

@@ -1,7 +1,6 @@
 """A page's furniture. Every text passes through `Text`, which escapes it."""
 
 import html
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -9,16 +8,12 @@ from typing import Any
 
 import ipywidgets as widgets
 
+from seeglab.io._corrections import served as served
 from seeglab.widgets._base import asset as asset
 from seeglab.widgets._base import explain
 from seeglab.widgets._choice import Choice
 from seeglab.widgets._download import downloads_of
 from seeglab.widgets._navigation import Navigation
-
-
-def served() -> bool:
-    """Whether `seeglab serve` shows this page. If so, no control that writes may be created."""
-    return os.environ.get("SEEGLAB_READ_ONLY") == "1"
 
 
 def show(widget: widgets.DOMWidget, visible: bool) -> None:

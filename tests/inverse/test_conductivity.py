@@ -10,7 +10,8 @@ from seeglab import (
     head_model,
     rank_pairs,
 )
-from seeglab.inverse._views import landscape, overlay
+from seeglab.inverse._comparer import Comparer
+from seeglab.inverse._views import landscape
 
 TRUTH = {"csf": 1.3, "grey": 0.33, "white": 0.2}
 
@@ -164,9 +165,10 @@ def test_bad_options_are_refused(head, options, message):
 def test_the_overlay_and_the_landscape_are_best_at_the_truth(head, fit):
     model, volts = head
     measured = 0.01 - 0.4 * volts
-    good, poor = (overlay(model, measured, sigma) for sigma in (TRUTH, {"white": 0.07}))
-    assert good["rdm"].mean() < poor["rdm"].mean() / 3
-    assert abs(good["modelled"] - measured).median() < 0.03 * abs(0.4 * volts).median()
+    comparer = Comparer(model, measured)
+    (modelled, good), (_, poor) = (comparer.at(sigma) for sigma in (TRUTH, {"white": 0.07}))
+    assert good.mean() < poor.mean() / 3
+    assert abs(comparer.measured - modelled).median() < 0.03 * abs(0.4 * volts).median()
     misfit = landscape(model, volts, fit, ["csf", "white"])
     lowest = misfit.isel(misfit.argmin(...))
     np.testing.assert_allclose([lowest["csf"], lowest["white"]], [1.3, 0.2], rtol=0.15)

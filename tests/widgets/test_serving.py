@@ -16,22 +16,13 @@ from seeglab.study._landing import apps, patients, state
 from seeglab.study._launch import shipped
 
 
-def bokeh(**event):
-    return {"data": {"method": "custom", "content": {"event": "jsevent", **event}}}
-
-
 @pytest.mark.parametrize(
     ("kind", "content", "passes"),
     [
         ("comm_msg", {"data": {"method": "update", "state": {"index": 2}}}, True),
         ("comm_msg", {"data": {"method": "custom", "content": {"click": "A1"}}}, True),
-        ("comm_msg", bokeh(kind="ModelChanged", attr="indices", new=[3]), True),
-        ("comm_msg", bokeh(kind="MessageSent", msg_data={"type": "event", "name": "tap"}), True),
         ("comm_open", {"target_name": "jupyter.widget.control"}, True),
         ("comm_open", {"target_name": "jupyter.widget"}, False),
-        ("comm_msg", bokeh(kind="ModelChanged", attr="icon", new="slice.png"), False),
-        ("comm_msg", bokeh(kind="ModelChanged", attr="start", new=[{"type": "object"}]), False),
-        ("comm_msg", bokeh(kind="ColumnsPatched"), False),
         *(
             (f"{kind}_request", {}, False)
             for kind in ("execute", "inspect", "complete", "history", "debug", "shutdown")
