@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ READ_ONLY = "SEEGLAB_READ_ONLY"  # `seeglab serve` sets this variable to 1 in it
 #: of its value and the comment that heads it.
 KINDS: dict[str, tuple[type, str]] = {
     "bad_contacts": (list, "Contacts that every separation of this patient sets aside."),
+    "components": (list, "Components taken out of one stimulation (true), or put back (false)."),
     "settings": (dict, "Laid over the catalog's settings for this patient."),
     "registration": (dict, "The CT's world to the MRI's, in mm; used in place of `register`."),
     "shafts": (dict, "Edits to the shafts, in order. Positions are mm in the world of `image`."),
@@ -65,6 +67,16 @@ class Corrections:
     def save_bad_contacts(self, names: Iterable[str]) -> None:
         """Mark these contacts bad, and no others."""
         self._write("bad_contacts", contact_names(names, "The bad contacts"))
+
+    @property
+    def _switches(self) -> list[dict[str, Any]]:
+        """What the separation page saved of its component switches, an entry a stimulation."""
+        path = self.folder / "components.yaml"
+        saved = enumerate(self._read("components"), 1)
+        return [_switch(entry, f"{path}, entry {n}") for n, entry in saved]
+
+    def _save_switches(self, switches: list[dict[str, Any]]) -> None:
+        self._write("components", switches or None)
 
     @property
     def settings(self) -> dict[str, Keywords]:
@@ -202,6 +214,19 @@ def contact_names(given: Any, where: str) -> list[str]:
     if not all(isinstance(name, str | int) for name in names):
         raise InputError(f"{where}: expected a list of contact names.")
     return sorted({_names.canonical(name) for name in names})
+
+
+def _switch(given: Any, where: str) -> dict[str, Any]:
+    kinds: dict[str, Any] = {"recording": str, "onset": Real, "separate": dict, "removed": dict}
+    if not isinstance(given, dict) or set(given) != set(kinds):
+        raise InputError(f"{where}: expected {', '.join(kinds)}, and no more.")
+    typed = all(isinstance(given[key], kind) for key, kind in kinds.items())
+    if not typed or not all(isinstance(value, bool) for value in given["removed"].values()):
+        raise InputError(
+            f"{where}: expected a file's name, an onset in s, the settings of `separate`, "
+            "and true or false for each component."
+        )
+    return given | {"removed": {str(name): value for name, value in given["removed"].items()}}
 
 
 def checked_edits(edits: Iterable[Any], where: str = "Edit") -> list[dict[str, Any]]:

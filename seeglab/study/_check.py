@@ -13,7 +13,7 @@ from seeglab.io._files import existing
 from seeglab.study import _inputs
 from seeglab.study._settings import patient_settings
 
-_CORRECTIONS = ("bad_contacts", "registration", "shaft_edits")
+_CORRECTIONS = ("bad_contacts", "registration", "shaft_edits", "_switches")
 
 
 def check_files(catalog: Catalog, name: str) -> None:

@@ -29,7 +29,7 @@ def stages(catalog: Catalog, name: str) -> list[Stage | Impossible]:
     """A patient's stages, each after those that it needs."""
     patient, settings = catalog.patients[name], patient_settings(catalog, name)
     return [
-        *signal_stages(patient, settings),
+        *signal_stages(patient, settings, Corrections(catalog, name)._switches),
         *image_stages(patient, settings, Corrections(catalog, name)),
         *model_stages(patient, settings),
     ]

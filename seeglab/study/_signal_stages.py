@@ -1,6 +1,6 @@
 """The stages that turn a patient's recordings into propagation coefficients."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import xarray as xr
@@ -12,12 +12,15 @@ from seeglab.io._catalog import Keywords, Patient, Recording
 from seeglab.study import _inputs
 from seeglab.study._graph import Impossible, Results, Skipped, Stage, collected_warnings
 from seeglab.study._join import join_recordings
+from seeglab.study._switches import Switch, with_switches
 
 SEPARATION = "separation"
 CUT = "cut_"  # starts the stored names of what `cut_stimulations` gave beside `voltage`
 
 
-def signal_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[Stage | Impossible]:
+def signal_stages(
+    patient: Patient, settings: dict[str, Keywords], switches: Sequence[Switch] = ()
+) -> Iterator[Stage | Impossible]:
     """`channels`, then `separation N` for each recording, then `propagation`."""
     if not patient.recordings:
         for name in ("channels", SEPARATION, "propagation"):
@@ -38,9 +41,10 @@ def signal_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[S
     separations = [f"{SEPARATION} {n + 1}" for n in range(len(patient.recordings))]
     for name, source, own in zip(separations, patient.recordings, own_bad, strict=True):
         keywords = settings | {"separate": common | {"bad": own}}
+        switched = [switch for switch in switches if switch["recording"] == source.path.name]
         yield Stage(
             name,
-            partial(_separate, source, keywords),
+            partial(_separate, source, keywords, switched),
             lambda parts: f"{parts.sizes['stimulation']} stimulations by {parts.attrs['method']}",
             files=_inputs.files(source),
             parameters={
@@ -48,7 +52,8 @@ def signal_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[S
                 "sources": _inputs.options(source, source.events),
                 "cut_stimulations": settings["cut_stimulations"],
                 "separate": keywords["separate"],
-            },
+            }
+            | ({"switches": switched} if switched else {}),
         )
     yield Stage(
         "propagation",
@@ -84,7 +89,9 @@ def _channels(patient: Patient, strays: list[str], _: Results) -> xr.Dataset:
     return xr.Dataset(coords={"contact": list(names)})
 
 
-def _separate(source: Recording, settings: dict[str, Keywords], _: Results) -> xr.Dataset:
+def _separate(
+    source: Recording, settings: dict[str, Keywords], switches: list[Switch], _: Results
+) -> xr.Dataset:
     recording = _inputs.recording(source)
     if not recording.sizes.get("stimulation") and source.events is None:
         recording = seeglab.detect_stimulations(recording)
@@ -99,7 +106,7 @@ def _separate(source: Recording, settings: dict[str, Keywords], _: Results) -> x
     parts = seeglab.separate(signals, **settings["separate"])
     # What was measured pulse by pulse, without which an average cannot be separated again.
     parts = parts.assign({CUT + str(n): signals[n].variable for n in signals if n != "voltage"})
-    return one_patient(parts).drop_vars(["patient", "brain"])
+    return with_switches(one_patient(parts), switches).drop_vars(["patient", "brain"])
 
 
 def as_signals(stored: xr.Dataset) -> xr.Dataset:

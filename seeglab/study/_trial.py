@@ -54,7 +54,7 @@ def try_separation(
     bad = among(bad, names)
     aside = stored["contact"].values[bad_channels(stored, bad)].tolist()
     made = stored.attrs["method"], {"bad": []} | stored.attrs["parameters"]
-    if made == (method, options | {"bad": aside}):
+    if made == (method, options | {"bad": aside}) and stored.get("switched", 0) != 1:
         return Trial(stored, [], np.nan)
     start = time.process_time()
     with collected_warnings() as messages:

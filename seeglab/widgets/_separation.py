@@ -1,5 +1,6 @@
 """One page for trying separation methods on one stimulation at a time."""
 
+from contextlib import suppress
 from typing import Any
 
 import ipywidgets as widgets
@@ -15,6 +16,7 @@ from seeglab.signals._montage import MONTAGES
 from seeglab.signals._separate import METHODS
 from seeglab.study._settings import method_of
 from seeglab.study._signal_stages import among
+from seeglab.study._switches import as_saved, is_about, saved_for
 from seeglab.study._trial import Trial, marked_in_file, try_separation
 from seeglab.widgets import _separation_panels as panels
 from seeglab.widgets._controls import Progress, button, picker
@@ -23,7 +25,7 @@ from seeglab.widgets._page import Page, Text, box, served, show
 from seeglab.widgets._panels import holds, stimulations
 from seeglab.widgets._pickers import ContactPicker, StimulationPicker, patient_picker
 
-SAVE = "Save method and bad contacts"
+SAVE = "Save for runs"
 
 
 def separation(study: Any) -> widgets.Widget:
@@ -31,7 +33,8 @@ def separation(study: Any) -> widgets.Widget:
 
     It has traces, spectra, a spectrogram, components, bad contacts and a comparison of methods.
     `study` comes from `open_study`. Nothing is written but by the Save button, which puts the
-    method and the bad contacts in `corrections/`, where the next `seeglab run` finds them.
+    method, the bad contacts and the stimulation's component switches in `corrections/`, where the
+    next `seeglab run` finds them.
     """
     return SeparationPage(study)
 
@@ -148,6 +151,9 @@ class SeparationPage(Page):
 
     def _switch(self, component: str, removed: bool) -> None:
         self._switches[component] = removed
+        if removed == self.trial().components["removed"].sel(component=component):
+            del self._switches[component]
+        self._say_status()
         self._draw_components()
         self._draw_signals()
 
@@ -170,6 +176,9 @@ class SeparationPage(Page):
         if method != self.method.value:
             corrections.save_settings("separate", method=self.method.value)
         corrections.save_bad_contacts(set(self.marked) - set(self._from_settings()))
+        others = [one for one in corrections._switches if not is_about(one, self.stored)]
+        own = [as_saved(self.trial().parts, self._switches)] if self._switches else []
+        corrections._save_switches(others + own)
         self._say_status()
         self.status.say(f"Saved in corrections/{self.patient.name}/. Apply it with `seeglab run`.")
 
@@ -177,8 +186,13 @@ class SeparationPage(Page):
         """Contacts that a setting calls bad; only editing its file takes them back."""
         return sorted(set(self._saved()[1]) - set(self.patient.corrections.bad_contacts))
 
+    def _saved_switches(self) -> dict[str, bool]:
+        own = [one for one in self.patient.corrections._switches if is_about(one, self.stored)]
+        return saved_for(self.trial().parts, own) if own else {}
+
     def _say_status(self) -> None:
         saved = self._saved()[:2] == (self.method.value, self.marked)
+        saved = saved and self._switches == self._saved_switches()
         if self.save:
             self.save.disabled = saved
         self.status.say("" if saved else "Not saved; tried on this stimulation only.")
@@ -191,6 +205,8 @@ class SeparationPage(Page):
 
     def _draw_anew(self) -> None:
         self._switches = {}
+        with suppress(InputError):  # the panels say why a method fails
+            self._switches = self._saved_switches()
         self._say_status()
         self.warning.say("")
         self._draw_signals()

@@ -71,7 +71,7 @@ def test_the_separation_notebook(page, small_catalog, tmp_path):
         page.get_by_role("button", name="pulses", exact=True).click()
         until(lambda: len(drawn := spectra()) == 2 and not {*before} & {*drawn}, "the pulses")
         page.get_by_role("button", name="A5", exact=True).click()
-        page.get_by_role("button", name="Save method and bad contacts").click()
+        page.get_by_role("button", name="Save for runs").click()
         page.get_by_text("Saved in corrections/sphere/").wait_for()
         assert "- A5" in (tmp_path / "study/corrections/sphere/bad_contacts.yaml").read_text()
         assert page.locator(".seeglab-error:visible").count() == 0

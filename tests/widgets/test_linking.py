@@ -154,7 +154,7 @@ def test_the_quick_model_is_the_full_one_within_and_beyond_its_basis(small_catal
     ("name", "withheld"),
     [
         ("conductivity", {"Use in runs", "Rank pairs"}),
-        ("separation", {"Save method and bad contacts"}),
+        ("separation", {"Save for runs"}),
     ],
 )
 def test_a_served_page_creates_no_button_that_writes_or_takes_minutes(

@@ -5,7 +5,11 @@ import pytest
 import xarray as xr
 
 import seeglab
+from seeglab.io._catalog import Catalog
+from seeglab.io._store import Store
 from seeglab.signals._spectra import during_train, harmonics, spectrum
+from seeglab.study._graph import run_stages
+from seeglab.study._run import stages
 
 
 @pytest.fixture
@@ -66,6 +70,31 @@ def test_marks_and_method_are_written_only_by_save_and_come_back(page, tmp_path)
     assert (again.method.value, again.marked, again.save.disabled) == ("fir-gevd", ["B2"], True)
     page.bad.switches.buttons["B2"].value = False
     assert page.view()["usable"].sel(contact="B2") and not page.save.disabled
+
+
+def test_a_run_repeats_the_saved_switches_while_the_method_stays(page, tmp_path):
+    catalog = Catalog(tmp_path / "study")
+    name, before = page.patient.name, page.patient.parts["brain"].compute()
+    page.stimulations.choice.value = 2
+    page.components.switches.buttons["pulses"].value = False
+    assert not page.save.disabled
+    page.save.click()
+    run_stages(stages(catalog, name)[:2], Store(catalog.results / name), lambda _: None)
+    after = seeglab.open_study(catalog.path)[name].parts["brain"]
+    shown = page.view()["brain"]
+    np.testing.assert_allclose(after.sel(stimulation=2, time=shown["time"]), shown, atol=1e-8)
+    assert abs(after - before).sel(stimulation=2).max() > 1e-5
+    np.testing.assert_array_equal(after.sel(stimulation=1), before.sel(stimulation=1))
+
+    again = seeglab.widgets.separation(seeglab.open_study(catalog.path))
+    again.stimulations.choice.value = 2
+    assert again.save.disabled and not again.components.switches.buttons["pulses"].value
+    np.testing.assert_allclose(again.view()["brain"], shown, atol=1e-8)
+
+    again.patient.corrections.save_bad_contacts(["B2"])
+    said = []
+    run_stages(stages(catalog, name)[:2], Store(catalog.results / name), said.append)
+    assert any("now separated in another way" in line for line in said)
 
 
 def test_comparing_shows_progress_and_scores_each_method(page, monkeypatch):
