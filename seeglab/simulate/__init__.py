@@ -2,12 +2,16 @@
 
 from seeglab.signals._aliasing import aliased
 from seeglab.simulate._amplifier import pulse_train, switching_baseline
+from seeglab.simulate._patch import cortical_patch
+from seeglab.simulate._patch_spikes import patch_spikes
 from seeglab.simulate._scores import correlation_index, signal_to_error
 from seeglab.simulate._thesis import simulate_shaft
 
 __all__ = [
     "aliased",
     "correlation_index",
+    "cortical_patch",
+    "patch_spikes",
     "pulse_train",
     "signal_to_error",
     "simulate_shaft",
