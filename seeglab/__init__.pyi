@@ -30,6 +30,7 @@ from .signals._montage import montage as montage
 from .signals._propagation import propagation as propagation
 from .signals._response import response_amplitude as response_amplitude
 from .signals._separate import separate as separate
+from .signals._spikes import average_spikes as average_spikes
 from .study._open import open_study as open_study
 
 __version__: str

@@ -13,6 +13,7 @@ import xarray as xr
 from seeglab import _names
 from seeglab._data import make_stimulations, provenance, stimulation_rows
 from seeglab._errors import InputError, listed, warn
+from seeglab._spike_marks import spike_names
 from seeglab.io._brainvision import open_brainvision
 from seeglab.io._channels import VOLTS, Contact, described, usable_contacts
 from seeglab.io._edf import open_edf
@@ -77,13 +78,15 @@ def read_recording(
     table = companion(path, "events.tsv") if events is None and method != "mne" else events
     marks = [] if table is None or isinstance(table, xr.Dataset) else read_marks(table)
     stated: dict[str, Any] = {"unit": unit, "rate": rate}
+    # A table of spikes need name no stimulation, and then leaves the file's own notes in force.
+    overrides = events is not None and not any(spike_names([mark.text for mark in marks]))
     if isinstance(table, xr.Dataset):
         rows = stimulation_rows(table)
-    elif table is not None and (_has_sites(table) or (events is not None and pattern is None)):
+    elif table is not None and (_has_sites(table) or (overrides and pattern is None)):
         rows = stimulation_rows(read_stimulations(table, **stated))
     else:
         rows = stimulations_in(marks, path, pattern=pattern, **stated) if marks else []
-        if not rows and events is None:
+        if not rows and not overrides:
             rows = stimulations_in(source.notes, path, pattern=pattern, **stated)
 
     used = {contact.channel for contact in contacts}

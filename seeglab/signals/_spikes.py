@@ -1,0 +1,156 @@
+"""The average of marked spikes, and the pattern of its peak."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
+
+from seeglab._data import provenance
+from seeglab._errors import InputError, TooLittleData, listed, warn
+from seeglab.signals._spike_epochs import KEPT, spike_epochs
+from seeglab.signals._spike_group import CORE, FEWEST, QUIET, Group
+
+LEAST_BEFORE = 0.15  # s; leaves enough background to measure the noise
+HALF = 0.5  # of the peak; the samples above it are averaged (Caune 2014)
+FEW = 10  # spikes; Caune (2014) averaged 20, and single ones scattered by 20 mm
+CLEAR = 3.0  # times the background; aligning noise alone gives a peak of about 2
+
+
+def average_spikes(
+    recording: xr.Dataset | Sequence[xr.Dataset],
+    marks: str | Sequence[str] | Sequence[float] | None = None,
+    *,
+    pattern: str | None = None,
+    before: float = 0.3,
+    after: float = 0.3,
+    shift: float = 0.05,
+    bad: Sequence[str] = (),
+) -> xr.Dataset:
+    """Average the spikes marked in one or more recordings, each name apart (Caune et al., 2014).
+
+    `marks` is text that a mark holds, several such texts, or times in s; `pattern` is a regular
+    expression. By default marks such as "Spike", "spike 2" and "IED B'3" are taken. Only the part
+    that matched names a `group`. Marks move by up to `shift` s to match their average (Woody,
+    1967), whose peak is time zero. `bad` contacts are NaN.
+
+    The Dataset has, in V, the average `voltage` `(group, contact, time)`; its `topography`
+    `(group, contact)` between the half-peak times `start` and `stop`, with that pattern's
+    standard error, `noise`; and the aligned spikes, `single` `(spike, contact, time)`. Each group
+    has a `count`, its `strongest` contact and an `snr`, the peak over one spike's background.
+    Each spike has a `name`, `recording`, `onset`, `moved` (s) and `verdict`: "kept", or why not.
+    """
+    numbers = all(isinstance(value, int | float) for value in (before, after, shift))
+    if not (numbers and LEAST_BEFORE <= before <= 5 and QUIET <= after <= 5 and 0 <= shift <= 0.5):
+        raise InputError(
+            f"Expected, in s, `before` from {LEAST_BEFORE} to 5, `after` from {QUIET} to 5 and "
+            f"`shift` from 0 to 0.5; not {before}, {after} and {shift}."
+        )
+    recordings = recording if isinstance(recording, list | tuple) else [recording]
+    bad = [bad] if isinstance(bad, str) else list(bad or ())
+    room = shift + max(shift, CORE) + 0.01  # s; each spike moves, and then their average does
+    epochs = spike_epochs(recordings, marks, pattern, (before + room, after + room), bad)
+    rate = epochs.attrs["rate"]
+    span = np.arange(-round(before * rate), round(after * rate) + 1)
+    single = np.full((*epochs["voltage"].shape[:2], len(span)), np.nan, np.float32)
+    moved, verdicts = np.full(len(single), np.nan), epochs["verdict"].values.copy()
+    names, groups, problems = epochs["name"].values, {}, []
+    for name in sorted(set(names.tolist())):
+        own = np.flatnonzero(names == name)
+        found = Group(epochs.isel(spike=own), round(shift * rate))
+        verdicts[own] = found.verdicts
+        reasons = Counter(found.verdicts[~found.kept])
+        why = listed(f"{count} {reason}" for reason, count in reasons.items())
+        if (count := int(found.kept.sum())) < FEWEST:
+            left = f"“{name}” has {count} usable marks of {len(own)}" + f" ({why})" * bool(why)
+            problems.append(f"{left}, and an average needs {FEWEST}")
+            verdicts[own[found.kept]] = "too few"
+            continue
+        single[own[found.kept]], moved[own[found.kept]] = found.aligned(span), found.moved()
+        groups[name] = single[own[found.kept]].mean(axis=0), count, found.strongest, found.snr()
+        if 2 * count < len(own) or count < FEW:
+            warn(f"“{name}” is the average of only {count} of {len(own)} marks. {why}".strip())
+        if found.snr() < CLEAR:
+            warn(
+                f"“{name}” peaks at {found.snr():.1f} times the background. Realigning noise "
+                "alone gives about 2, so this average may be no spike."
+            )
+    if not groups:
+        raise TooLittleData(listed(problems, 3))
+    if problems:
+        warn(f"Left out: {listed(problems, 3)}.")
+    averages, counts, strongest, snr = map(np.array, zip(*groups.values(), strict=True))
+    spikes = xr.Dataset(
+        {
+            "voltage": (("group", "contact", "time"), averages, {"units": "V"}),
+            "single": (("spike", "contact", "time"), single, {"units": "V"}),
+            "count": ("group", counts),
+            "strongest": ("group", epochs["contact"].values[strongest].astype(str)),
+            "snr": ("group", snr),
+            "moved": ("spike", moved),
+            "verdict": ("spike", verdicts.astype(str)),
+            "onset": epochs["onset"].variable,
+            **{key: ("spike", epochs[key].values.astype(str)) for key in ("name", "recording")},
+        },
+        {
+            "group": list(groups),
+            "contact": epochs["contact"].values.astype(str),
+            "time": span / rate,
+            "spike": np.arange(1, len(single) + 1),
+        },
+        provenance("peak-average", "V", before=before, after=after, shift=shift, bad=bad)
+        | {"rate": rate},
+    )
+    peaks = xr.concat([peak_of(spikes, name).drop_dims("spike") for name in groups], "group")
+    return spikes.assign(
+        {key: peaks[key].variable for key in ("topography", "noise", "start", "stop")}
+    )
+
+
+def peak_of(spikes: xr.Dataset, name: str, window: Sequence[float] | None = None) -> xr.Dataset:
+    """One group's `topography` and its `noise` `(contact)`, and `single` `(spike, contact)`, in V.
+
+    The samples in `window` (s; by default those above half the peak) are weighted by the strongest
+    contact's waveform, so that two phases add up and do not cancel. The noise is what the same
+    weights give in the background, which allows for its correlation in time.
+    """
+    group, time = spikes.sel(group=name), spikes["time"].values
+    kept = (spikes["name"] == name) & (spikes["verdict"] == KEPT)
+    single = spikes["single"].isel(spike=kept.values)
+    values, average = single.values.astype(float), group["voltage"].values.astype(float)
+    wave = group["voltage"].sel(contact=group["strongest"].item()).values - np.nanmedian(average, 0)
+    if window is None:
+        zero = int(np.abs(time).argmin())
+        low = np.r_[
+            -1, np.flatnonzero(wave * np.sign(wave[zero]) < HALF * abs(wave[zero])), len(time)
+        ]
+        inside = np.arange(low[low < zero].max() + 1, low[low > zero].min())
+    else:
+        slack = 0.5 / spikes.attrs["rate"]
+        inside = np.flatnonzero((time >= window[0] - slack) & (time <= window[1] + slack))
+        if not len(inside) or window[0] < time[0] - slack or window[1] > time[-1] + slack:
+            raise InputError(
+                f"The window from {window[0]:g} to {window[1]:g} s must run forwards, within the "
+                f"average, which lasts from {time[0]:.3f} to {time[-1]:.3f} s."
+            )
+    shape = wave[inside]
+    weights = shape * shape[np.abs(shape).argmax()] / (shape @ shape)
+    each = values[..., inside] @ weights
+    # Spikes differ in size, which is no noise: take each one's share of the average away.
+    finite = np.nan_to_num(average)
+    sizes = np.einsum("sct,ct->s", np.nan_to_num(values), finite) / np.sum(finite**2)
+    rest = sliding_window_view(values - sizes[:, None, None] * average, len(inside), axis=2)
+    draws = rest[:, :, :: max(len(inside) // 2, 1)] @ weights
+    at_peak = each - sizes[:, None] * (average[:, inside] @ weights)
+    variance = np.maximum(np.mean(draws**2, axis=(0, 2)), np.mean(at_peak**2, axis=0))
+    return xr.Dataset(
+        {
+            "topography": ("contact", each.mean(axis=0), {"units": "V"}),
+            "noise": ("contact", np.sqrt(variance / (len(each) - 1)), {"units": "V"}),
+            "single": (("spike", "contact"), each, {"units": "V"}),
+            "start": time[inside[0]],
+            "stop": time[inside[-1]],
+        },
+        {"contact": spikes["contact"].values, "spike": single["spike"].values},
+    )
