@@ -11,7 +11,9 @@ from .imaging._register import register as register
 from .imaging._segment import segment as segment
 from .inverse._comparison import compare_models as compare_models
 from .inverse._conductivity import fit_conductivity as fit_conductivity
+from .inverse._dipole import fit_dipole as fit_dipole
 from .inverse._ranking import rank_pairs as rank_pairs
+from .inverse._region import in_region as in_region
 from .io._electrode_export import write_electrodes as write_electrodes
 from .io._electrode_models import read_electrode_models as read_electrode_models
 from .io._electrodes import read_electrodes as read_electrodes

@@ -54,12 +54,15 @@ class _Spherical(HeadModel):
         kind = self.contacts["kind"].values if "kind" in self.contacts.coords else np.array("depth")
         outer = self._radii[-1]
         inner = max((r for name, r in radii.items() if name in _sphere_fit.BRAIN), default=outer)
+        self._inner = inner
+        self._latest: tuple[tuple[float, ...], Shells] | None = None
         seated = np.where(kind == "grid", np.minimum(radius, inner), radius)
         seated = np.where(kind == "scalp", outer, seated)
         self._seats = {
             tuple(self.contacts.values[k]): offset[k] * seated[k] / radius[k]
             for k in np.flatnonzero((seated != radius) & (radius > 0))
         }
+        self._seated = self._centred(self.contacts.values)
         if (radius > 2 * outer).all():
             raise InputError(
                 f"The sphere of radius {outer:g} round {centre.round(1).tolist()} is far from "
@@ -87,6 +90,14 @@ class _Spherical(HeadModel):
             warn(f"A sphere of {radius:.0f} mm misses the inner skull by {misfit:.0f} mm RMS.")
         return centre, radius
 
+    def _holds(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(np.linalg.norm(points - self._centre, axis=-1) <= self._inner)
+
+    def _shells(self, sigma: np.ndarray) -> Shells:
+        if self._latest is None or self._latest[0] != tuple(sigma):
+            self._latest = tuple(sigma), Shells(self._radii, sigma)
+        return self._latest[1]
+
     def _centred(self, points: np.ndarray) -> np.ndarray:
         centred = points - self._centre
         for place, seat in self._seats.items():
@@ -97,7 +108,7 @@ class _Spherical(HeadModel):
     def _spread(
         self, sources: np.ndarray, currents: np.ndarray, points: np.ndarray, sigma: np.ndarray
     ) -> np.ndarray:
-        shells, sources = Shells(self._radii, sigma), self._centred(sources)
+        shells, sources = self._shells(sigma), self._centred(sources)
         batches = _batches(self._centred(points), len(sources))
         return np.hstack([currents @ shells.green(sources, some)[..., 0] for some in batches])
 
@@ -109,7 +120,7 @@ class _Spherical(HeadModel):
                 f"{outside.sum()} of {len(points)} points lie outside the sphere; "
                 "their dipoles are taken at its surface."
             )
-        shells, contacts = Shells(self._radii, sigma), self._centred(self.contacts.values)
+        shells, contacts = self._shells(sigma), self._seated
         parts = [shells.green(contacts, some)[..., 1:] for some in _batches(points, len(contacts))]
         return np.concatenate(parts, axis=1)
 

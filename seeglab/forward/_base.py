@@ -57,6 +57,7 @@ class HeadModel(ABC):
         self._contact_names: list[str] = self.contacts["contact"].values.tolist()
         self._montages: dict[tuple[str, ...] | None, Montage] = {}
         self._responses: tuple[bytes, dict[tuple[Any, ...], np.ndarray]] = b"", {}
+        self._grids: dict[Any, Any] = {}  # lead fields that source fits and maps keep
 
     def __repr__(self) -> str:
         count = self.contacts.sizes["contact"]
@@ -262,6 +263,10 @@ class HeadModel(ABC):
     @abstractmethod
     def _lead(self, points: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """V per A·m `(contact, point, axis)`, for points in the head."""
+
+    def _holds(self, points: np.ndarray) -> np.ndarray:
+        """Whether points `(..., 3)` are inside the skull as this method shapes it, if it does."""
+        return np.ones(points.shape[:-1], bool)
 
     def _respond(self, pairs: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """V per A `(pair, contact)`; `pairs` holds the indices of anode and cathode."""

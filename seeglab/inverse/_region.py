@@ -1,0 +1,96 @@
+"""The confidence region of a dipole's position: an ellipsoid round every place that fits."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from seeglab import _data, _geometry
+from seeglab._errors import InputError
+from seeglab.forward._base import _xyz
+
+CONFIDENCE = 0.95
+MODEL_ERROR = 0.01  # of the data's norm; the RDM of our numerical models against exact spheres
+BEYOND = 1.15  # times the offset of a place that fits, since the scan has gaps
+
+
+def allowance(left: float, freedom: int, variance: float | None) -> tuple[float, float]:
+    """The noise's variance, and by how much the true place may fit worse than the best.
+
+    `left` is the best sum of squares, with `freedom` degrees. This is the likelihood-ratio test:
+    χ² for a known variance, F for one taken from the residual. A residual beyond the stated noise
+    overrules it.
+    """
+    if freedom < 1:
+        variance = np.inf if variance is None else variance
+        return variance, variance * special.chdtri(3, 1 - CONFIDENCE)
+    seen = left / freedom
+    if variance is None or left > variance * special.chdtri(freedom, 1 - CONFIDENCE):
+        return seen, 3 * seen * special.fdtri(3, freedom, CONFIDENCE)
+    return variance, variance * special.chdtri(3, 1 - CONFIDENCE)
+
+
+def shared_misfit(residual: np.ndarray, neighbour: np.ndarray) -> float:
+    """The share of a residual `(channel, component)` that neighbours have in common, beyond chance.
+
+    Such a misfit is the model's. It does not average out over contacts as noise does.
+    """
+    power = (residual**2).sum()
+    common = (residual * residual[neighbour]).sum() / power if power else 0.0
+    chance = 3 / np.sqrt(residual.size)
+    return float(np.clip((common - chance) / max(1 - chance, chance), 0, 1))
+
+
+def semiaxes(
+    curvature: np.ndarray,
+    allowed: float,
+    fitting: np.ndarray,
+    nearest: float,
+    blur: float,
+    most: float,
+) -> np.ndarray:
+    """`(semiaxis, axis)` in mm, longest first.
+
+    The linearized region, where `curvature` raises the misfit by `allowed`, is widened for the bend
+    of a valley round a contact `nearest` mm away and for the model's `blur`. It is then stretched
+    over the offsets of all other places that fit, `fitting`. No place is beyond `most` mm.
+    """
+    values, axes = np.linalg.eigh(curvature)
+    lengths = np.minimum(np.sqrt(allowed / np.maximum(values, 1e-30)), most)
+    sag = min(lengths.max() ** 2 / (2 * max(nearest, 1.0)), lengths.max(), 2 * nearest)
+    shape = axes * (lengths**2 + sag**2 + blur**2) @ axes.T
+    fitting = BEYOND * fitting
+    while len(fitting):
+        squares = np.einsum("pa,pa->p", fitting @ np.linalg.inv(shape), fitting)
+        if squares.max() <= 1.01:
+            break
+        farthest = fitting[squares.argmax()]
+        shape += (1 - 1 / squares.max()) * np.outer(farthest, farthest)
+        fitting = fitting[squares > 1]
+    values, axes = np.linalg.eigh(shape)
+    return np.asarray(axes * np.sqrt(values)).T[::-1]
+
+
+def in_region(dipole: xr.Dataset, points: Any) -> xr.DataArray:
+    """Whether points lie in the 95 % region of a `fit_dipole`, as booleans.
+
+    `points` is one position in mm, several `(n, 3)`, or a DataArray with an `axis` dim, such as
+    contacts, whose other dims are kept. A position that is NaN lies in no region.
+    """
+    if not isinstance(dipole, xr.Dataset) or not {"position", "region"} <= set(dipole.data_vars):
+        raise InputError("Expected a dipole with its region, as `fit_dipole` gives.")
+    if isinstance(points, xr.DataArray) and "axis" in points.dims:
+        _geometry.common_frame(dipole=dipole.attrs.get("frame"), points=points.attrs.get("frame"))
+        points = _xyz(points).assign_coords(axis=_data.AXES)
+    else:
+        try:
+            values = np.asarray(points, dtype=float)
+            dims = ("point", "axis")[-values.ndim :]
+            points = xr.DataArray(values, {"axis": _data.AXES}, dims)
+        except (TypeError, ValueError):
+            raise InputError("Expected points in mm, of shape (3,) or (n, 3).") from None
+    region = dipole["region"]
+    along = xr.dot(points - dipole["position"], region, dim="axis") / (region**2).sum("axis")
+    inside: xr.DataArray = (along**2).sum("semiaxis", skipna=False) <= 1
+    return inside.drop_attrs().rename("in_region")
