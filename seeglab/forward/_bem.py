@@ -18,7 +18,7 @@ from seeglab._data import NEAR_SOURCE
 from seeglab._errors import choose, listed, warn
 from seeglab._progress import track
 from seeglab.forward._layers import Layers
-from seeglab.forward._shells import PER_MM, STEP, Shells, batches, free_space
+from seeglab.forward._shells import BATCH, PER_MM, STEP, Shells, batches, free_space
 
 #: Whether a variant has skull and scalp, and whether it solves the insulated brain first.
 VARIANTS = {
@@ -37,6 +37,7 @@ class _System:
     drop: np.ndarray  # per vertex
     factors: Any
     between: tuple[np.ndarray, np.ndarray] | None = None  # contacts: one way, and symmetric
+    adjoint: tuple[np.ndarray, Any] | None = None
 
 
 class BoundaryElements(Shells):
@@ -100,9 +101,34 @@ class BoundaryElements(Shells):
         return volts * PER_MM / sigma[0]
 
     def _lead(self, points: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        """The transposed equations are solved once a contact, however many dipoles there are."""
-        system, brain = self._system(sigma), self._brain
-        contacts, points = self._place(self.contacts.values), self._place(points)
+        system, points = self._system(sigma), self._place(points)
+        if system.adjoint is None:
+            system.adjoint = self._adjoint(system)
+        contacts, variants = system.adjoint
+        lead = np.empty((len(contacts), len(points), 3))
+        inner = self._isolates(points)
+        shifts = np.multiply.outer([STEP, -STEP], np.eye(3))[:, None]
+        for chosen, (weights, direct) in zip((inner, ~inner), variants, strict=True):
+            group = np.flatnonzero(chosen)
+            layers = self._layers[: len(weights) // self._brain.stop]
+            parts = batches(len(group), BATCH // 6)
+            for part in track(parts, "Lead field") if len(parts) > 1 else parts:
+                here = points[group[part]]
+                ends = (here[:, None] + shifts).reshape(-1, 3)
+                anchors = np.tile(np.repeat(here, 3, axis=0), (2, 1))
+                single = np.hstack([each.single(ends, anchors) for each in layers])
+                free = free_space(ends, contacts) * direct - self._ball(ends)[:, None]
+                half = len(ends) // 2
+                rise = (single[:half] - single[half:]) @ weights + free[:half] - free[half:]
+                lead[:, group[part]] = rise.T.reshape(len(contacts), -1, 3) / (2 * STEP)
+        return lead * PER_MM**2 / sigma[0]
+
+    def _adjoint(self, system: _System) -> tuple[np.ndarray, Any]:
+        """The contacts; the weights of the single layers and the direct term, isolated and plain.
+
+        The transposed equations are solved once a contact, however many dipoles there are.
+        """
+        brain, contacts = self._brain, self._place(self.contacts.values)
         reading, bare, gain = self._reading(contacts, system)
         adjoint = lu_solve(system.factors, reading.T, trans=1)
         plain = isolated = self._mass.solve(adjoint)
@@ -111,24 +137,7 @@ class BoundaryElements(Shells):
             adjoint = np.zeros_like(adjoint)
             adjoint[brain] = lu_solve(self._insulated, bare.T + leak, trans=1)
             isolated = self._mass.solve(adjoint)[brain]
-        lead = np.empty((len(contacts), len(points), 3))
-        inner = self._isolates(points)
-        for group, weights, direct in (
-            (np.flatnonzero(inner), isolated, gain[1]),
-            (np.flatnonzero(~inner), plain, gain[0]),
-        ):
-            layers = self._layers[: len(weights) // brain.stop]
-            for part in track(batches(len(group)), "Lead field"):
-                here = points[group[part]]
-                for axis, step in enumerate(STEP * np.eye(3)):
-                    ahead, behind = (
-                        np.hstack([each.single(at, here) for each in layers]) @ weights
-                        + free_space(at, contacts) * direct
-                        - self._ball(at)[:, None]
-                        for at in (here + step, here - step)
-                    )
-                    lead[:, group[part], axis] = (ahead - behind).T / (2 * STEP)
-        return lead * PER_MM**2 / sigma[0]
+        return contacts, ((np.ascontiguousarray(isolated), gain[1]), (plain, gain[0]))
 
     def _field(
         self, sources: np.ndarray, currents: np.ndarray, points: np.ndarray, system: _System

@@ -1,6 +1,7 @@
 """Seven-point finite differences by box integration (Vanrumste 2001, section 2.7.6)."""
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -73,10 +74,20 @@ class FiniteDifferences(HeadModel):
                 f"tissue too thin for a spacing of {spacing:g} mm; do not rely on their potentials."
             )
 
-    @property
+    @cached_property
     def unknowns(self) -> int:
         """The size of the linear system."""
         return int(self._nodes.max()) + 1
+
+    @cached_property
+    def _padded(self) -> np.ndarray:
+        return np.pad(self._nodes, 1, constant_values=-1)
+
+    @cached_property
+    def _rim(self) -> tuple[KDTree, np.ndarray]:
+        solid = self._nodes >= 0
+        rim = solid & ~ndimage.binary_erosion(solid)
+        return KDTree(np.argwhere(rim)), self._nodes[rim]
 
     def _spread(
         self, sources: np.ndarray, currents: np.ndarray, points: np.ndarray, sigma: np.ndarray
@@ -97,11 +108,10 @@ class FiniteDifferences(HeadModel):
 
     def _lead(self, points: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         edges = self._affine[:3, :3]
-        differences = [
-            self._read(self._weights(points + half)[0] - self._weights(points - half)[0], sigma)
-            for half in edges.T / 2
-        ]
-        return np.stack(differences, axis=-1) @ np.linalg.inv(edges * METRES_PER_MM)
+        ends = points[:, None] + np.multiply.outer([0.5, -0.5], edges.T)[:, None]
+        volts = self._read(self._weights(ends.reshape(-1, 3))[0], sigma)
+        ahead, behind = volts.reshape(len(volts), 2, -1, 3).swapaxes(0, 1)
+        return np.asarray((ahead - behind) @ np.linalg.inv(edges * METRES_PER_MM))
 
     def _mesh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         cubes, shape = np.argwhere(self._nodes >= 0), np.add(self._nodes.shape, 1)
@@ -129,26 +139,27 @@ class FiniteDifferences(HeadModel):
         solver = self._solver(sigma)
         if self._fields is None:
             first = np.zeros(len(self.contacts), np.intp)
-            self._fields = solver.solve(self._contacts - self._contacts[first]).T
-        used = np.unique(weights.indices)
-        return (weights[:, used] @ self._fields[used].astype(float)).T
+            fields = solver.solve(self._contacts - self._contacts[first])
+            self._fields = np.ascontiguousarray(fields.T)
+        used, columns = np.unique(weights.indices, return_inverse=True)
+        few = sparse.csr_array((weights.data, columns, weights.indptr))
+        return (few @ self._fields[used].astype(float)).T
 
     def _weights(self, points: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """Trilinear weights `(point, node)` and, where only a far node is left, its distance."""
         position = apply_affine(np.linalg.inv(self._affine), points)
         low = np.floor(position).astype(int)
         nodes, weights = np.empty((len(low), 8), int), np.empty((len(low), 8))
-        padded = np.pad(self._nodes, 1, constant_values=-1)
+        padded, last = self._padded, np.add(self._nodes.shape, 1)
         for n, corner in enumerate(CORNERS):
-            nodes[:, n] = padded[tuple(np.clip(low + corner + 1, 0, np.add(padded.shape, -1)).T)]
+            nodes[:, n] = padded[tuple(np.clip(low + corner + 1, 0, last).T)]
             weights[:, n] = (1 - np.abs(position - low - corner)).prod(axis=1)
         weights[nodes < 0] = 0
         lost, gap = weights.sum(axis=1) == 0, np.zeros(len(low))
         if lost.any():
-            solid = self._nodes >= 0
-            rim = solid & ~ndimage.binary_erosion(solid)
-            gap[lost], nearest = KDTree(np.argwhere(rim)).query(position[lost])
-            nodes[lost, 0], weights[lost, 0] = self._nodes[rim][nearest], 1
+            places, rim = self._rim
+            gap[lost], nearest = places.query(position[lost])
+            nodes[lost, 0], weights[lost, 0] = rim[nearest], 1
         weights /= weights.sum(axis=1, keepdims=True)
         layout = weights.ravel(), np.maximum(nodes, 0).ravel(), 8 * np.arange(len(low) + 1)
         return sparse.csr_array(layout, shape=(len(low), self.unknowns)), gap

@@ -105,9 +105,7 @@ class FiniteElements(HeadModel):
         return lattice.nodes(), lattice.cells, lattice.shares.sum(axis=1).argmax(axis=1)
 
     def _lead(self, points: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        fields = self._contact_fields(self._at(sigma))
-        loads = _loads.dipoles(self._lattice, points)
-        return np.stack([_read(load, fields).T for load in loads], axis=-1)
+        return _loads.gradients(self._lattice, points, self._contact_fields(self._at(sigma)))
 
     def _prepare(self, pairs: np.ndarray, sigma: np.ndarray) -> None:
         if self._serving(pairs, sigma):

@@ -4,9 +4,10 @@ import itertools
 
 import numpy as np
 from nibabel.affines import apply_affine
+from numba import njit
 from scipy import sparse
 
-from seeglab.forward._lattice import Lattice
+from seeglab.forward._lattice import CORNERS, Lattice
 from seeglab.forward._stiffness import METRES_PER_MM
 
 STENCIL = np.array(list(itertools.product(range(-1, 3), repeat=3)))
@@ -41,32 +42,45 @@ def monopoles(lattice: Lattice, points: np.ndarray) -> sparse.csr_array:
     )
 
 
-def dipoles(lattice: Lattice, points: np.ndarray) -> list[sparse.csr_array]:
-    """For x, y and z, the loads `(point, unknown)` of dipoles of 1 A·m at points in the head.
+def gradients(lattice: Lattice, points: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """The slopes per m `(field, point, axis)` of `fields` `(unknown, field)` at points in the head.
 
     A difference across one cell's width is of second order. Where it would reach into another
     tissue, the gradient within the point's own cell is taken.
     """
-    positions, own, tissue = (
-        lattice.to_units(points),
-        _cells(lattice, points),
-        lattice.body.at(points),
-    )
+    own = _cells(lattice, points)[:, None, None]
+    halves = np.eye(3)[:, None] * [[0.5], [-0.5]]  # (axis, end, 3)
     widths = lattice.widths[own]
-    slopes = []
-    for axis in np.eye(3):
-        ends = [positions + sign * axis * widths[:, None] / 2 for sign in (1, -1)]
-        cells = [lattice.locate(end) for end in ends]
-        smooth = np.ones(len(points), bool)
-        for end, cell in zip(ends, cells, strict=True):
-            smooth &= (cell >= 0) & (lattice.body.at(apply_affine(lattice.affine, end)) == tissue)
-        ahead, behind = (
-            lattice.interpolation(end, np.where(smooth, cell, own))
-            for end, cell in zip(ends, cells, strict=True)
-        )
-        slopes.append(sparse.diags_array(1 / widths) @ (ahead - behind))
-    to_world = np.linalg.inv(lattice.affine[:3, :3] * METRES_PER_MM).T
-    return [x * slopes[0] + y * slopes[1] + z * slopes[2] for x, y, z in to_world]
+    ends = lattice.to_units(points)[:, None, None] + widths[..., None] * halves
+    cells = lattice.locate(ends.reshape(-1, 3)).reshape(-1, 3, 2)
+    alike = lattice.body.at(points) == lattice.body.at(apply_affine(lattice.affine, ends)).T
+    cells = np.where(((cells >= 0) & alike.T).all(axis=-1, keepdims=True), cells, own)
+    local = ((ends - lattice.origins[cells]) / lattice.widths[cells, None])[..., None, :]
+    weights = np.where(CORNERS, local, 1 - local).prod(axis=-1) * [[1], [-1]] / widths[..., None]
+    follow = lattice.follow.indptr, lattice.follow.indices, lattice.follow.data
+    slopes = _gather(lattice.cells[cells].reshape(-1, 16), weights.reshape(-1, 16), *follow, fields)
+    to_world = np.linalg.inv(lattice.affine[:3, :3] * METRES_PER_MM)
+    return (slopes.T.reshape(-1, 3) @ to_world).reshape(-1, len(points), 3)
+
+
+@njit(cache=True)
+def _gather(
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    unknowns: np.ndarray,
+    shares: np.ndarray,
+    fields: np.ndarray,
+) -> np.ndarray:
+    """Weighted sums `(row, field)` over each row's nodes; a sparse product costs the whole mesh."""
+    sums = np.zeros((len(nodes), fields.shape[1]))
+    for row in range(len(nodes)):
+        for k, node in enumerate(nodes[row]):
+            for entry in range(starts[node], starts[node + 1]):
+                weight, unknown = weights[row, k] * shares[entry], unknowns[entry]
+                for field in range(fields.shape[1]):
+                    sums[row, field] += weight * fields[unknown, field]
+    return sums
 
 
 def _cells(lattice: Lattice, points: np.ndarray) -> np.ndarray:

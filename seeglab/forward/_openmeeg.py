@@ -23,6 +23,7 @@ class SymmetricElements(Shells):
         _library()
         super().__init__(tissues, contacts, vertices)
         self._cached: tuple[np.ndarray, Any] | None = None
+        self._fields: tuple[tuple[float, ...], Any] | None = None  # of all contacts
 
     def _spread(
         self, sources: np.ndarray, currents: np.ndarray, points: np.ndarray, sigma: np.ndarray
@@ -31,8 +32,11 @@ class SymmetricElements(Shells):
         return field(self._place(points)) * PER_MM / sigma[0]
 
     def _lead(self, points: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        contacts, points = self._place(self.contacts.values), self._place(points)
-        field = self._solve(contacts, np.eye(len(contacts)) - 1 / len(contacts), sigma / sigma[0])
+        if self._fields is None or self._fields[0] != tuple(sigma):
+            contacts = self._place(self.contacts.values)
+            currents = np.eye(len(contacts)) - 1 / len(contacts)
+            self._fields = tuple(sigma), self._solve(contacts, currents, sigma / sigma[0])
+        field, points = self._fields[1], self._place(points)
         slopes = [field(points + step) - field(points - step) for step in STEP * np.eye(3)]
         return np.stack(slopes, axis=-1) / (2 * STEP) * PER_MM**2 / sigma[0]
 

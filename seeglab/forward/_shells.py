@@ -48,6 +48,11 @@ class Shells(HeadModel):
         self.contacts = self.contacts.isel(contact=kept)
         self._contact_names = names[kept].tolist()
 
+    def _holds(self, points: np.ndarray) -> np.ndarray:
+        flat = points.reshape(-1, 3)
+        moved = self._surfaces.within(flat, np.zeros(len(flat), int)) - flat
+        return np.asarray(abs(moved).max(axis=1) < 1e-9).reshape(points.shape[:-1])
+
     def _place(self, points: np.ndarray) -> np.ndarray:
         """Points that smoothing left outside the brain or the head, drawn back inside."""
         surface = np.where(intracranial(self._body, points), 0, len(self.tissues) - 1)
@@ -60,6 +65,6 @@ def free_space(sources: np.ndarray, points: np.ndarray) -> np.ndarray:
     return 1 / (4 * np.pi * np.where(distance > 1e-9, distance, np.inf))
 
 
-def batches(count: int) -> list[slice]:
+def batches(count: int, size: int = BATCH) -> list[slice]:
     """Slices that cover `count` points."""
-    return [slice(start, start + BATCH) for start in range(0, count, BATCH)]
+    return [slice(start, start + size) for start in range(0, count, size)]
