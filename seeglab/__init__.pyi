@@ -12,8 +12,12 @@ from .imaging._segment import segment as segment
 from .inverse._comparison import compare_models as compare_models
 from .inverse._conductivity import fit_conductivity as fit_conductivity
 from .inverse._dipole import fit_dipole as fit_dipole
+from .inverse._mne_forward import to_mne_forward as to_mne_forward
+from .inverse._model_error import localization_error as localization_error
+from .inverse._patch_search import fit_patch as fit_patch
 from .inverse._ranking import rank_pairs as rank_pairs
 from .inverse._region import in_region as in_region
+from .inverse._scan_maps import map_sources as map_sources
 from .io._electrode_export import write_electrodes as write_electrodes
 from .io._electrode_models import read_electrode_models as read_electrode_models
 from .io._electrodes import read_electrodes as read_electrodes

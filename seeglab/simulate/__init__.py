@@ -2,6 +2,7 @@
 
 from seeglab.signals._aliasing import aliased
 from seeglab.simulate._amplifier import pulse_train, switching_baseline
+from seeglab.simulate._defects import alter_head
 from seeglab.simulate._patch import cortical_patch
 from seeglab.simulate._patch_spikes import patch_spikes
 from seeglab.simulate._scores import correlation_index, signal_to_error
@@ -9,6 +10,7 @@ from seeglab.simulate._thesis import simulate_shaft
 
 __all__ = [
     "aliased",
+    "alter_head",
     "correlation_index",
     "cortical_patch",
     "patch_spikes",

@@ -1,0 +1,113 @@
+"""Simulated patches of cortex, and maps of what a wrong head model costs."""
+
+from typing import Any
+
+import holoviews as hv
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.colors import SymLogNorm, to_hex, to_rgb
+from nibabel.affines import apply_affine
+from scipy.spatial import KDTree
+
+from seeglab._geometry import grid, sample
+from seeglab.plots import _style
+from seeglab.plots._layers import Layer, _tint
+from seeglab.plots._select import along_shafts
+from seeglab.plots._traces import ROWS, trace_stack
+
+ERROR_MARKS = (0, 1, 3, 10, 30)  # mm; every map has these colours, so that maps can be compared
+PATCH_WIDTH = 1.5  # mm round each dipole; half of the cortex's thickness
+WORST = "worst"  # of all orientations, at each place
+BAND = 10.0  # mm of distance that share a median
+
+
+def patch_layer(patch: xr.Dataset) -> Layer:
+    """A cortical patch, tinted."""
+    dipoles = KDTree(patch["position"].values)
+
+    def paint(rgb: np.ndarray, points: np.ndarray) -> None:
+        near = np.isfinite(dipoles.query(points, distance_upper_bound=PATCH_WIDTH)[0])
+        _tint(rgb, near, to_rgb(_style.PLANTED), 0.9)
+
+    return Layer(paint, patch.attrs.get("frame"), {"simulated patch": _style.PLANTED})
+
+
+def defect_layer(altered: xr.DataArray, tissues: xr.DataArray) -> Layer:
+    """Where two label volumes differ."""
+    colour = _style.TISSUE_COLOURS["scalp"]
+
+    def paint(rgb: np.ndarray, points: np.ndarray) -> None:
+        differ = sample(altered, points, order=0) != sample(tissues, points, order=0)
+        _tint(rgb, differ, to_rgb(colour), 1.0)
+
+    return Layer(paint, tissues.attrs.get("frame"), {"ignored": colour})
+
+
+def one_orientation(errors: xr.Dataset, orientation: str) -> xr.DataArray:
+    """The errors of one orientation, or of the `WORST`."""
+    error = errors["error"]
+    if orientation == WORST:
+        return error.max("orientation", keep_attrs=True)
+    return error.sel(orientation=orientation)
+
+
+def error_layer(error: xr.DataArray, opacity: float = 0.8) -> Layer:
+    """A volume of errors in mm, one cube to each dipole; NaN stays clear."""
+    scale = SymLogNorm(ERROR_MARKS[1], 0.6, vmin=0, vmax=ERROR_MARKS[-1], clip=True)
+    colours = mpl.colormaps["viridis"]
+    key = {f"{mark} mm": to_hex(colours(scale(float(mark)))) for mark in ERROR_MARKS}
+
+    def paint(rgb: np.ndarray, points: np.ndarray) -> None:
+        values = sample(error, points, order=0, outside=np.nan)
+        if (known := np.isfinite(values)).any():
+            _tint(rgb, known, colours(scale(values[known]))[:, :3], opacity)
+
+    def read(point: np.ndarray) -> str:
+        value = sample(error, [point], order=0, outside=np.nan)[0]
+        return f"simulated error {value:.1f} mm" if np.isfinite(value) else ""
+
+    return Layer(paint, error.attrs.get("frame"), key, read)
+
+
+def error_table(errors: xr.Dataset) -> tuple[list[str], list[list[str]]]:
+    """The header, and a row of errors and of the fit's quality for each orientation."""
+    rows = []
+    for name in errors["orientation"].values.tolist():
+        one = errors.sel(orientation=name)
+        sizes = np.nanpercentile(one["error"], [50, 95, 100])
+        rows.append([name, *(f"{x:.1f}" for x in sizes), f"{np.nanmedian(one['gof']):.1%}"])
+    return ["Dipole", "Median (mm)", "95 % (mm)", "Largest (mm)", "Median fit"], rows
+
+
+def error_by_distance(error: xr.DataArray, places: np.ndarray, what: str) -> Any:
+    """Each dipole's error against its distance from the nearest of `places` `(n, 3)`."""
+    values, affine = grid(error)
+    known = np.isfinite(values)
+    away, values = KDTree(places).query(apply_affine(affine, np.argwhere(known)))[0], values[known]
+    bands = [away // BAND == band for band in np.unique(away // BAND)]
+    medians = [(np.median(away[band]), np.median(values[band])) for band in bands]
+    dipoles = hv.Scatter((away, values), label="Simulated dipoles")
+    return _style.framed(
+        [
+            _style.dots(dipoles, 4, color=_style.ACCENT, alpha=0.35),
+            _style.lines(hv.Curve(medians, label="Median"), 2, color=_style.PLANTED),
+        ],
+        aspect=2.5,
+        legend=True,
+        xlabel=f"Distance from {what} (mm)",
+        ylabel="Error (mm)",
+        xlim=(0, 1.03 * away.max() + 1),
+        ylim=(0, max(1.08 * values.max(), 1)),
+    )
+
+
+def spike_traces(spikes: xr.Dataset) -> Any:
+    """What `patch_spikes` gave, at the contacts that see most of it."""
+    strongest = np.argsort(-spikes["voltage"].std("time").values)[:ROWS]
+    shown = spikes[["voltage"]].sel(
+        contact=along_shafts(spikes["contact"][strongest].values.tolist())
+    )
+    stack = trace_stack(shown.assign_coords(duration=0.0), "voltage")
+    title = stack.opts.get("plot", backend="bokeh").kwargs["title"].replace("Raw", "Simulated")
+    return _style.styled(stack, mpl={"aspect": 2.5}, title=title, xlabel="Time (s)")
