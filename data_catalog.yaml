@@ -19,6 +19,7 @@ patients:
     plan: demo/plan.tsv       # shaft, contacts, target_x/y/z, entry_x/y/z in the MRI's world
     recordings:
       - demo/stimulations.edf # with notes such as "Stim A'1-A'2 1.0 mA 50 Hz"
+      - demo/spikes.edf       # with notes "Spike"
       # A path may be a mapping that adds what the file does not say:
       # - {path: day2.edf, events: day2_events.tsv}
 

@@ -1,4 +1,4 @@
-"""The demo patient: a template brain with a simulated head, implant, CT and recording."""
+"""The demo patient: a template brain with a simulated head, implant, CT and recordings."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from seeglab._progress import track
 from seeglab.forward._model import head_model
 from seeglab.simulate._anatomy import simulate_head
 from seeglab.simulate._ct import simulate_ct
+from seeglab.simulate._demo_spikes import demo_spikes
 from seeglab.simulate._implant import Aim, implant_contacts, simulate_implant, simulate_plan
 from seeglab.simulate._recording import simulate_recording
 
@@ -72,18 +73,21 @@ class DemoPatient:
     conductivity: dict[str, float]
     potentials: xr.DataArray  # (stimulation, contact), V
 
+    spikes: xr.Dataset | None = None  # the second recording, with its own truth
+
 
 def demo_patient(*, seed: int = 0) -> DemoPatient:
     """Simulate the demo patient in memory. The same seed gives the same patient."""
     fields: dict[str, Any] = {}
-    for made in track(_steps(seed), "Simulating the demo patient", total=4):
+    for made in track(_steps(seed), "Simulating the demo patient", total=5):
         fields |= made
     return DemoPatient(**fields)
 
 
 def _steps(seed: int) -> Iterator[dict[str, Any]]:
     """The patient's fields, one long step at a time."""
-    head, bends, misses, scan, trace = map(int, np.random.SeedSequence(seed).generate_state(5))
+    seeds = np.random.SeedSequence(seed).generate_state(6)
+    head, bends, misses, scan, trace, firing = map(int, seeds)
     mri, tissues = simulate_head(seed=head)
     shafts = simulate_implant(tissues, AIMS, seed=bends)
     contacts = implant_contacts(shafts, tissues.attrs["frame"])
@@ -94,10 +98,13 @@ def _steps(seed: int) -> Iterator[dict[str, Any]]:
     yield {"ct": ct, "ct_to_mri": ct_to_mri}
 
     stimulations = demo_stimulations()
-    volts = head_model(tissues, contacts, spacing=SPACING).potentials(stimulations, CONDUCTIVITY)
+    model = head_model(tissues, contacts, spacing=SPACING)
+    volts = model.potentials(stimulations, CONDUCTIVITY)
     yield {"stimulations": stimulations, "potentials": volts, "conductivity": dict(CONDUCTIVITY)}
 
     yield {"voltage": simulate_recording(volts, seed=trace)}
+
+    yield {"spikes": demo_spikes(model, tissues, CONDUCTIVITY, firing)}
 
 
 def demo_stimulations() -> xr.Dataset:

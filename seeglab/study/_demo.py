@@ -54,6 +54,22 @@ def _writers(patient: DemoPatient) -> dict[str, Callable[[Path], None]]:
         ),
         "truth/electrodes.tsv": partial(write_electrodes, patient.contacts),
         "truth/tissues.nii.gz": partial(write_volume, patient.tissues),
+    } | ({} if patient.spikes is None else _spike_writers(patient.spikes))
+
+
+def _spike_writers(spikes: xr.Dataset) -> dict[str, Callable[[Path], None]]:
+    marks = [(mark, 0.0, "Spike") for mark in spikes["mark"].values.tolist()]
+    source = [*spikes["position"].values.round(2), spikes["area"].values.round(1)]
+    return {
+        "spikes.edf": partial(write_edf, voltage=spikes["voltage"], notes=marks),
+        "truth/spike_source.tsv": partial(
+            write_table,
+            header=[*AXES, "area", *(f"moment_{axis}" for axis in AXES)],
+            rows=[[float(value) for value in (*source, *spikes["moment"].values)]],
+        ),
+        "truth/spike_peaks.tsv": partial(
+            write_table, header=["onset"], rows=spikes["peak"].values[:, None].tolist()
+        ),
     }
 
 

@@ -10,6 +10,7 @@ from seeglab.study._launch import shipped
 
 PATIENT = "demo"
 SECOND_NAME = "demo_catalog.yaml"  # where the folder's own catalog is about other patients
+SPIKES = f"{PATIENT}/spikes.edf"  # a demo that version 0.1.0 wrote has none
 
 
 def write_example(folder: Path, say: Say) -> Path:
@@ -24,7 +25,10 @@ def write_example(folder: Path, say: Say) -> Path:
         say(f"Simulating a patient into {PATIENT}/")
         write_demo(folder)
     if not catalog.exists():
-        write_text(catalog, shipped(DEFAULT_NAME).read_text("utf-8"))
+        lines = shipped(DEFAULT_NAME).read_text("utf-8").splitlines(keepends=True)
+        if not (folder / SPIKES).exists():
+            lines = [line for line in lines if SPIKES not in line]
+        write_text(catalog, "".join(lines))
     return catalog
 
 

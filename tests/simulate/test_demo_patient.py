@@ -4,7 +4,7 @@ import numpy as np
 
 from seeglab._data import rdm
 from seeglab.forward._model import head_model
-from seeglab.simulate import _demo
+from seeglab.simulate import _demo, _demo_spikes
 from seeglab.simulate._phantom import sphere_phantom
 
 
@@ -14,8 +14,10 @@ def test_the_patient_is_seeded_and_its_potentials_are_the_planted_ones(monkeypat
     monkeypatch.setattr(_demo, "simulate_head", lambda seed: (tissues, tissues))
     monkeypatch.setattr(_demo, "AIMS", aims)
     monkeypatch.setattr(_demo, "TRAINS", [("A", 4, 1.0, 50)])
+    monkeypatch.setattr(_demo_spikes, "CENTRE", (0, 12, 10))
+    monkeypatch.setattr(_demo_spikes, "DURATION", 8.0)
     patient, again = _demo.demo_patient(), _demo.demo_patient()
-    for name in ("ct", "plan", "contacts", "voltage"):
+    for name in ("ct", "plan", "contacts", "voltage", "spikes"):
         assert getattr(patient, name).equals(getattr(again, name))
 
     default = head_model(tissues, patient.contacts)
@@ -26,3 +28,15 @@ def test_the_patient_is_seeded_and_its_potentials_are_the_planted_ones(monkeypat
     assert rdm(patient.potentials, planted, patient.contacts).item() < 0.03
     off = [np.abs(volts - patient.potentials).median() for volts in (planted, literature)]
     assert off[0] < off[1] / 3
+
+
+def test_the_marked_spikes_are_those_of_the_stated_dipole(monkeypatch):
+    tissues, contacts = sphere_phantom()
+    monkeypatch.setattr(_demo_spikes, "CENTRE", (0, 20, -10))
+    model = head_model(tissues, contacts, "infinite")
+    spikes = _demo_spikes.demo_spikes(model, tissues, {}, seed=0)
+    assert 24 <= spikes.sizes["spike"] <= 60
+    assert 0.002 < (spikes["mark"] - spikes["peak"]).std() < 0.006
+    seen = spikes["voltage"].sel(time=spikes["peak"]).mean("spike")
+    dipole = model.lead_field(spikes["position"]).squeeze("point").dot(spikes["moment"])
+    assert np.linalg.norm(seen - dipole) < 0.2 * np.linalg.norm(dipole)

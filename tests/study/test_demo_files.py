@@ -1,10 +1,14 @@
 """The demo's files, with a small patient in place of the one that takes a minute to make."""
 
+import mne
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 from seeglab._data import source_distance
 from seeglab._errors import InputError
+from seeglab.io._catalog import Catalog
 from seeglab.io._electrodes import read_electrodes
 from seeglab.io._plan import read_plan
 from seeglab.io._recording import read_recording
@@ -15,6 +19,7 @@ from seeglab.simulate._implant import implant_contacts, simulate_implant, simula
 from seeglab.simulate._phantom import sphere_phantom
 from seeglab.simulate._recording import simulate_recording
 from seeglab.study import _demo
+from seeglab.study._example import write_example
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +40,16 @@ def small():
         ct_to_mri=ct_to_mri,
         conductivity=CONDUCTIVITY,
         potentials=volts,
+        spikes=xr.Dataset(
+            {
+                "voltage": simulate_recording(volts)[:, :1024],
+                "mark": ("spike", [0.503, 1.248]),
+                "peak": ("spike", [0.5, 1.25]),
+                "area": 100.0,
+                "position": ("axis", [1.0, 2.0, 3.0]),
+                "moment": ("axis", [0.0, 0.0, 2e-7]),
+            }
+        ),
     )
 
 
@@ -46,7 +61,7 @@ def _quick(monkeypatch, small):
 def test_the_ordinary_readers_read_the_files_back(tmp_path, small):
     folder = _demo.write_demo(tmp_path)
     assert list(tmp_path.iterdir()) == [folder] == [tmp_path / "demo"]
-    assert len([path for path in folder.rglob("*") if path.is_file()]) == 8
+    assert len([path for path in folder.rglob("*") if path.is_file()]) == 11
     ct = read_volume(folder / "ct.nii.gz")
     np.testing.assert_array_equal(ct, small.ct)
     assert ct.attrs["frame"] == small.ct_to_mri.source
@@ -84,3 +99,23 @@ def test_a_full_disk_leaves_nothing(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space left"):
         _demo.write_demo(tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_spikes_are_marked_and_their_truth_is_written(tmp_path):
+    folder = _demo.write_demo(tmp_path)
+    notes = mne.read_annotations(folder / "spikes.edf")
+    assert list(zip(notes.onset, notes.description, strict=True)) == [
+        (0.503, "Spike"),
+        (1.248, "Spike"),
+    ]
+    source = pd.read_table(folder / "truth/spike_source.tsv").iloc[0]
+    assert source[["z", "area", "moment_z"]].tolist() == [3, 100, 2e-7]
+
+
+@pytest.mark.parametrize("spikes", [True, False])
+def test_the_catalog_lists_the_recordings_that_the_demo_has(tmp_path, spikes):
+    folder = _demo.write_demo(tmp_path)
+    if not spikes:
+        (folder / "spikes.edf").unlink()
+    recordings = Catalog(write_example(tmp_path, print)).patients["demo"].recordings
+    assert {source.path for source in recordings} == set(folder.glob("*.edf"))
