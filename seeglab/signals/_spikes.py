@@ -5,15 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from numpy.lib.stride_tricks import sliding_window_view
 
 from seeglab._data import provenance
 from seeglab._errors import InputError, TooLittleData, listed, warn
-from seeglab.signals._spike_epochs import KEPT, spike_epochs
+from seeglab.signals._spike_epochs import spike_epochs
 from seeglab.signals._spike_group import CORE, FEWEST, QUIET, Group
+from seeglab.signals._spike_peak import peak_of
 
 LEAST_BEFORE = 0.15  # s; leaves enough background to measure the noise
-HALF = 0.5  # of the peak; the samples above it are averaged (Caune 2014)
 FEW = 10  # spikes; Caune (2014) averaged 20, and single ones scattered by 20 mm
 CLEAR = 3.0  # times the background; aligning noise alone gives a peak of about 2
 
@@ -102,55 +101,9 @@ def average_spikes(
         provenance("peak-average", "V", before=before, after=after, shift=shift, bad=bad)
         | {"rate": rate},
     )
-    peaks = xr.concat([peak_of(spikes, name).drop_dims("spike") for name in groups], "group")
+    peaks = xr.concat(
+        [peak_of(spikes, name).drop_dims(["spike", "time"]) for name in groups], "group"
+    )
     return spikes.assign(
         {key: peaks[key].variable for key in ("topography", "noise", "start", "stop")}
-    )
-
-
-def peak_of(spikes: xr.Dataset, name: str, window: Sequence[float] | None = None) -> xr.Dataset:
-    """One group's `topography` and its `noise` `(contact)`, and `single` `(spike, contact)`, in V.
-
-    The samples in `window` (s; by default those above half the peak) are weighted by the strongest
-    contact's waveform, so that two phases add up and do not cancel. The noise is what the same
-    weights give in the background, which allows for its correlation in time.
-    """
-    group, time = spikes.sel(group=name), spikes["time"].values
-    kept = (spikes["name"] == name) & (spikes["verdict"] == KEPT)
-    single = spikes["single"].isel(spike=kept.values)
-    values, average = single.values.astype(float), group["voltage"].values.astype(float)
-    wave = group["voltage"].sel(contact=group["strongest"].item()).values - np.nanmedian(average, 0)
-    if window is None:
-        zero = int(np.abs(time).argmin())
-        low = np.r_[
-            -1, np.flatnonzero(wave * np.sign(wave[zero]) < HALF * abs(wave[zero])), len(time)
-        ]
-        inside = np.arange(low[low < zero].max() + 1, low[low > zero].min())
-    else:
-        slack = 0.5 / spikes.attrs["rate"]
-        inside = np.flatnonzero((time >= window[0] - slack) & (time <= window[1] + slack))
-        if not len(inside) or window[0] < time[0] - slack or window[1] > time[-1] + slack:
-            raise InputError(
-                f"The window from {window[0]:g} to {window[1]:g} s must run forwards, within the "
-                f"average, which lasts from {time[0]:.3f} to {time[-1]:.3f} s."
-            )
-    shape = wave[inside]
-    weights = shape * shape[np.abs(shape).argmax()] / (shape @ shape)
-    each = values[..., inside] @ weights
-    # Spikes differ in size, which is no noise: take each one's share of the average away.
-    finite = np.nan_to_num(average)
-    sizes = np.einsum("sct,ct->s", np.nan_to_num(values), finite) / np.sum(finite**2)
-    rest = sliding_window_view(values - sizes[:, None, None] * average, len(inside), axis=2)
-    draws = rest[:, :, :: max(len(inside) // 2, 1)] @ weights
-    at_peak = each - sizes[:, None] * (average[:, inside] @ weights)
-    variance = np.maximum(np.mean(draws**2, axis=(0, 2)), np.mean(at_peak**2, axis=0))
-    return xr.Dataset(
-        {
-            "topography": ("contact", each.mean(axis=0), {"units": "V"}),
-            "noise": ("contact", np.sqrt(variance / (len(each) - 1)), {"units": "V"}),
-            "single": (("spike", "contact"), each, {"units": "V"}),
-            "start": time[inside[0]],
-            "stop": time[inside[-1]],
-        },
-        {"contact": spikes["contact"].values, "spike": single["spike"].values},
     )

@@ -12,6 +12,7 @@ from seeglab.io._corrections import Corrections
 from seeglab.io._files import existing
 from seeglab.study import _inputs
 from seeglab.study._settings import patient_settings
+from seeglab.study._sources import check_picks, check_sensors
 
 _CORRECTIONS = ("bad_contacts", "registration", "shaft_edits", "_switches")
 
@@ -64,6 +65,10 @@ def _check_saved_settings(catalog: Catalog, name: str) -> None:
 def _check_keywords(path: Path, function: str, keywords: Keywords) -> None:
     if not keywords:
         return
+    if function == "dipoles":
+        return check_picks(path, keywords)
+    if function == "fit_dipole":
+        check_sensors(path, keywords)
     stage = getattr(seeglab, function)
     parameters = inspect.signature(stage).parameters
     defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}

@@ -51,6 +51,13 @@ def _write_conductivity(fit: xr.Dataset, path: Path) -> None:
     write_table(path, [*columns, "scale"], ([*row, scale] for row in rows))
 
 
+def _write_dipoles(dipoles: xr.Dataset, path: Path) -> None:
+    from seeglab.plots._source_tables import dipole_frame
+
+    table = dipole_frame(dipoles)
+    write_table(path, list(table.columns), table.itertuples(index=False, name=None))
+
+
 def _write_stimulations(measured: xr.Dataset, path: Path) -> None:
     _write_columns(measured, ["stimulation", *STIMULATION_COORDS, "quality"], path)
 
@@ -76,5 +83,6 @@ _FILES: dict[str, tuple[str, Callable[[Any, Path], None]]] = {
     "stimulations.tsv": ("measured", _write_stimulations),
     "coefficients.tsv": ("measured", lambda found, path: _write_volts(found["coefficient"], path)),
     "responses.tsv": ("responses", _write_volts),
+    "dipoles.tsv": ("dipoles", _write_dipoles),
     "potentials.tsv": ("predicted", _write_volts),
 }

@@ -26,6 +26,7 @@ from seeglab.plots._style import side_by_side
 from seeglab.plots._traces import pick_traces, traces
 from seeglab.signals._cut import sampling_rate
 from seeglab.signals._spectra import during_train, harmonics, spectrum
+from seeglab.study import _source_figures
 from seeglab.study._open import PatientResults
 
 
@@ -229,6 +230,16 @@ FIGURES = {
     "agreement": Figure(_agreement, ("fit",), width="single"),
     "misfit": Figure(_misfit, ("fit",), width="single"),
     "residuals": Figure(_residuals, ("fit", "labels")),
+    "spikes": Figure(lambda patient: Drawing(*_source_figures.spikes(patient)), ("spikes",)),
+    "dipole": Figure(
+        lambda patient, faces: Drawing(*_source_figures.dipole(patient, faces)),
+        ("dipoles", "labels"),
+        ("mri",),
+        slices=True,
+    ),
+    "dipole-potentials": Figure(
+        lambda patient: Drawing(*_source_figures.explained(patient)), ("dipoles",)
+    ),
     "prediction": Figure(_prediction, ("prediction",)),
 }
 

@@ -9,6 +9,7 @@ from seeglab import __version__, _names
 from seeglab._data import NEAR_SOURCE
 from seeglab.plots._fit_tables import fitted_tissues, per_stimulation, typical
 from seeglab.signals._cut import sampling_rate
+from seeglab.study import _source_figures
 from seeglab.study._open import PatientResults
 
 _TISSUES = {"csf": "cerebrospinal fluid", "grey": "grey matter", "white": "white matter"}
@@ -216,5 +217,6 @@ _PARTS: tuple[Callable[[PatientResults], Iterator[str]], ...] = (
     _contacts,
     _model,
     _fit,
+    _source_figures.methods,
     _prediction,
 )

@@ -12,6 +12,8 @@ from seeglab._errors import InputError, TooLittleData, listed
 from seeglab.io._catalog import Keywords, Patient
 from seeglab.study import _inputs
 from seeglab.study._graph import Impossible, Results, Skipped, Stage
+from seeglab.study._source_stages import source_stages
+from seeglab.study._sources import extra_conductivities
 
 HEAD = ("tissues", "contacts")
 
@@ -22,7 +24,7 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
     fitting = settings["fit_conductivity"]
     fixed = fitting.get("fixed")
     fixed = fixed if isinstance(fixed, dict) else {}
-    extra = {name: value for name, value in fixed.items() if name not in _tissues.LITERATURE}
+    extra = extra_conductivities(settings)
 
     def model(results: Results) -> Any:
         if not built:
@@ -110,6 +112,7 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
         needs=["propagation", *HEAD, "model"],
         uses=["basis"],
     )
+    yield from source_stages(patient, settings, model, head)
     if patient.events is None:
         yield Impossible("prediction", "the catalog gives no `events` to predict")
         return

@@ -38,6 +38,8 @@ _STAGES = {
     "tissues": "tissues",
     "model": "model",
     "fit": "fit",
+    "spikes": "spikes",
+    "dipoles": "dipoles",
     "predicted": "prediction",
 }
 
@@ -161,6 +163,16 @@ class PatientResults:
     def fit(self) -> xr.Dataset | None:
         """What `fit_conductivity` gave."""
         return self._read(_STAGES["fit"])
+
+    @cached_property
+    def spikes(self) -> xr.Dataset | None:
+        """What `average_spikes` gave, for all recordings."""
+        return self._read(_STAGES["spikes"])
+
+    @cached_property
+    def dipoles(self) -> xr.Dataset | None:
+        """What `fit_dipole` gave for each `source`: an averaged spike, or a chosen stimulation."""
+        return self._read(_STAGES["dipoles"])
 
     @cached_property
     def predicted(self) -> xr.DataArray | None:

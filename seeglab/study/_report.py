@@ -15,6 +15,7 @@ from seeglab._errors import InputError
 from seeglab.io._files import write_text
 from seeglab.io._store import Entry
 from seeglab.plots import _fit_tables as words
+from seeglab.plots import _source_tables
 from seeglab.plots._model_tables import Rows, _percent
 from seeglab.study._figures import FIGURES, stages_of
 from seeglab.study._figures_folder import Folder
@@ -181,6 +182,19 @@ def _conductivity(patient: Any, section: Section) -> None:
         section.tables.append(words.stimulation_table(fit))
 
 
+def _sources(patient: Any, section: Section) -> None:
+    if (spikes := patient.spikes) is not None:
+        section.score = f"{int(spikes['count'].sum())} of {spikes.sizes['spike']} marks averaged"
+        section.tables.append(_source_tables.spike_table(spikes))
+    if (dipoles := patient.dipoles) is not None:
+        worst = "The worst" if dipoles.sizes["source"] > 1 else "The"
+        section.score = f"{worst} dipole explains {_percent(float(dipoles['gof'].min()))}"
+        section.tables.append(_source_tables.dipole_table(dipoles))
+        for name in dipoles["source"].values.tolist():
+            trust = _source_tables.trust(dipoles.sel(source=name), patient.self_check)
+            section.notes.append(f"“{name}”. {trust}")
+
+
 _SECTIONS: tuple[tuple[Any, ...], ...] = (
     ("Separation", ("channels", "separation"), _separation),
     ("Propagation", ("propagation",), _propagation),
@@ -190,5 +204,6 @@ _SECTIONS: tuple[tuple[Any, ...], ...] = (
     ("Contacts", ("naming", "contacts", "name check", "labels"), _contacts),
     ("Head model", ("model", "pairs", "basis"), _model),
     ("Conductivities", ("fit",), _conductivity),
+    ("Sources", ("spikes", "dipoles"), _sources),
     ("Prediction", ("prediction",)),
 )

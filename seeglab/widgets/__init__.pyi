@@ -6,3 +6,5 @@ from ._registration import registration as registration
 from ._review import review as review
 from ._segmentation import segmentation as segmentation
 from ._separation import separation as separation
+from ._simulation import simulation as simulation
+from ._sources import sources as sources

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 import seeglab
 from seeglab._spike_marks import spike_names
 from seeglab.io._edf import write_edf
-from seeglab.signals._spikes import peak_of
+from seeglab.signals._spike_peak import peak_of
 
 CONTACTS = [f"{shaft}{n}" for shaft in "AB" for n in range(1, 9)]
 FIRST = -4e-4 * np.exp(-0.5 * (np.arange(16) - 3.0) ** 2)
