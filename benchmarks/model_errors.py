@@ -12,6 +12,8 @@ import xarray as xr
 from _common import table
 
 import seeglab
+from seeglab._geometry import voxel_size
+from seeglab.forward._base import HeadModel
 from seeglab.simulate import alter_head
 from seeglab.simulate._anatomy import simulate_head
 from seeglab.simulate._defects import BRAIN, Head
@@ -19,7 +21,7 @@ from seeglab.simulate._defects_scalp import scalp_layout
 from seeglab.simulate._demo import AIMS
 from seeglab.simulate._implant import implant_contacts, simulate_implant
 
-MODEL = {"method": "fdm", "spacing": 2.0}  # as in Vanrumste (2001)
+SPACINGS = {"scalp": 2.0, "depth": 3.0}  # mm; Vanrumste's, and coarser for many more fields
 STEP = 5.0  # mm between test dipoles, as there
 BRAIN_S = 0.33  # S/m
 #: Both papers have one brain tissue, and no CSF but the cavity's.
@@ -45,6 +47,11 @@ def heads() -> dict[str, xr.DataArray]:
     }
 
 
+def head_model(name: str, contacts: xr.DataArray) -> HeadModel:
+    spacing = SPACINGS[contacts["kind"].values[0]]
+    return seeglab.head_model(heads()[name], contacts, "fdm", spacing=spacing)
+
+
 def centre(name: str) -> np.ndarray:
     return np.array(heads()[name].attrs["parameters"]["centre"])
 
@@ -53,7 +60,7 @@ def slices(through: np.ndarray) -> list[xr.DataArray]:
     """The coronal and the axial plane through a place."""
     head = heads()["own"]
     _, j, k = np.round(np.linalg.solve(head.attrs["affine"], [*through, 1])[:3]).astype(int)
-    step = round(STEP / seeglab._geometry.voxel_size(head)[0])
+    step = round(STEP / voxel_size(head)[0])
     return [head[::step, [j], ::step], head[::step, ::step, [k]]]
 
 
@@ -64,8 +71,8 @@ def summary(errors: list[xr.DataArray]) -> list[str]:
 
 
 def vanrumste(contacts: xr.DataArray, published: list[str]) -> Iterator[list[str]]:
-    def model(name: str):
-        return seeglab.head_model(heads()[name], contacts, **MODEL)
+    def model(name: str) -> HeadModel:
+        return head_model(name, contacts)
 
     whole = model("whole")
     cases = [
@@ -85,7 +92,7 @@ def vanrumste(contacts: xr.DataArray, published: list[str]) -> Iterator[list[str
 
 
 def benar(contacts: xr.DataArray, published: list[str]) -> Iterator[list[str]]:
-    plain = seeglab.head_model(heads()["plain"], contacts, **MODEL)
+    plain = head_model("plain", contacts)
     bone = Head.of(heads()["plain"]).places("skull")
     hole, cavity = centre("top hole"), Head.of(heads()["resected"]).places("cavity")
     inner = bone[(np.linalg.norm(bone[:, :2] - hole[:2], axis=1) < 2) & (bone[:, 2] > hole[2] - 15)]
@@ -99,8 +106,9 @@ def benar(contacts: xr.DataArray, published: list[str]) -> Iterator[list[str]]:
         ("30 ml resection, behind and above", "resected", np.vstack([behind, above])),
     ]
     for (words, name, points), paper in zip(cases, published, strict=True):
-        true = seeglab.head_model(heads()[name], contacts, **MODEL)
-        found = seeglab.localization_error(true, plain, points, BENAR, orientations=["radial"])
+        true = head_model(name, contacts)
+        sigma = {tissue: BENAR[tissue] for tissue in true.tissues}
+        found = seeglab.localization_error(true, plain, points, sigma, orientations=["radial"])
         yield [words, str(len(contacts)), *summary([found["error"]]), paper]
 
 

@@ -20,6 +20,7 @@ ERROR_MARKS = (0, 1, 3, 10, 30)  # mm; every map has these colours, so that maps
 PATCH_WIDTH = 1.5  # mm round each dipole; half of the cortex's thickness
 WORST = "worst"  # of all orientations, at each place
 BAND = 10.0  # mm of distance that share a median
+CM2 = 100.0  # mm²
 
 
 def patch_layer(patch: xr.Dataset) -> Layer:
@@ -111,3 +112,34 @@ def spike_traces(spikes: xr.Dataset) -> Any:
     stack = trace_stack(shown.assign_coords(duration=0.0), "voltage")
     title = stack.opts.get("plot", backend="bokeh").kwargs["title"].replace("Raw", "Simulated")
     return _style.styled(stack, mpl={"aspect": 2.5}, title=title, xlabel="Time (s)")
+
+
+def patch_search(found: xr.Dataset, area: float, conductivity: float) -> Any:
+    """What `fit_patch` gave, darker where it fits better, beside the planted mm² and S/m."""
+    rmse = found["rmse"].transpose("trial_conductivity", "trial_area")
+    areas, sigmas = rmse["trial_area"].values / CM2, rmse["trial_conductivity"].values
+    heights = np.log10(1e6 * rmse.values.clip(1e-3 * float(rmse.median())))
+    mesh = hv.QuadMesh((areas, sigmas, heights), vdims=["log10 RMSE (µV)"])
+    planted = hv.Scatter([(area / CM2, conductivity)], label="Planted")
+    best = [(float(found["area"]) / CM2, float(brain_conductivity(found)))]
+    return _style.framed(
+        [
+            _style.styled(mesh, cmap="Blues_r", color_levels=12),
+            _style.dots(planted, 14, color=_style.BONE, marker="d"),
+            _style.dots(hv.Scatter(best, label="Best"), 6, color=_style.PLANTED),
+        ],
+        aspect=1.3,
+        legend=True,
+        xlabel="Area (cm²)",
+        ylabel="Grey matter (S/m)",
+        xlim=(areas[0], areas[-1]),
+        ylim=(sigmas[0], sigmas[-1]),
+    )
+
+
+def brain_conductivity(found: xr.Dataset) -> xr.DataArray:
+    """The conductivity that `fit_patch` searched over."""
+    names = found["tissue"].values.tolist()
+    return found["conductivity"].sel(
+        tissue=next(n for n in ("grey", "brain", names[-1]) if n in names)
+    )

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from nibabel.affines import apply_affine
 
 from seeglab import _data, _tissues
 from seeglab._errors import InputError, choose
 from seeglab.forward._base import HeadModel
 from seeglab.forward._model import head_model
 from seeglab.inverse._model_error import FEWEST, KINDS, localization_error
-from seeglab.simulate._defects import Head, alter_head
+from seeglab.simulate._defects import BRAIN, Head, alter_head
 from seeglab.simulate._defects_scalp import scalp_layout
 
 MODEL: dict[str, Any] = {"method": "fdm", "spacing": 3.0}  # both heads share one grid of nodes
+INWARDS = 8.0  # mm from the cortex under a hole, to where slices show dipoles
 LEAST_VENTRICLES = 2.0  # ml; less deep CSF than this is a sulcus or a speck
 
 
@@ -40,11 +42,18 @@ CASES = {
 
 @dataclass(frozen=True)
 class Cost:
-    """What `localization_error` gave, the head that was altered, and what was done, in words."""
+    """What `localization_error` gave, the head that was altered, and what was done, in words.
+
+    `landmark` holds the places `(n, 3)` of what was ignored, and its name; `focus` is a place in
+    the brain from which to look at it.
+    """
 
     errors: xr.Dataset
     altered: xr.DataArray | None
     words: str
+    sensors: str
+    landmark: tuple[np.ndarray, str]
+    focus: np.ndarray | None
 
 
 class ModelErrors:
@@ -97,7 +106,30 @@ class ModelErrors:
                 model.lead_field(model.contacts.values[:1], sigma)
         with step("Fitting dipoles", 3, 4):
             errors = localization_error(true, assumed, points, real, assumed_conductivity=believed)
-        return Cost(errors, altered, words)
+        if altered is None:
+            landmark = Head.of(self.tissues).places("skull"), "the skull"
+            return Cost(errors, None, words, self._in_words(assumed), landmark, None)
+        head = Head.of(self.tissues)
+        changed = apply_affine(head.affine, np.argwhere(head.data != altered.values))
+        brain = head.places(*BRAIN)
+        middle = (
+            changed[changed[:, 0] >= np.median(changed[:, 0])] if case == "ventricles" else changed
+        )
+        nearest = brain[np.linalg.norm(brain - middle.mean(axis=0), axis=1).argmin()]
+        focus = nearest + np.clip(brain.mean(axis=0) - nearest, -INWARDS, INWARDS) * (
+            case == "burr_hole"
+        )
+        landmark = changed, f"the {case.replace('_', ' ')}"
+        return Cost(errors, altered, words, self._in_words(assumed), landmark, focus)
+
+    def _in_words(self, model: HeadModel) -> str:
+        scalp = int((model.contacts["kind"] == "scalp").sum())
+        made_up = (self._contacts["kind"] == "scalp").sum() < FEWEST
+        counts = {
+            "intracranial contacts": len(model.contacts) - scalp,
+            f"{'simulated ' if made_up else ''}scalp electrodes": scalp,
+        }
+        return " and ".join(f"{count} {what}" for what, count in counts.items() if count)
 
     def _altered(self, case: str, size: float, centre: Any) -> tuple[xr.DataArray | None, str]:
         if case == "skull":

@@ -9,7 +9,7 @@ import ipywidgets
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from small_patient import PAIRS, PLANTED
+from small_patient import PAIRS, PLANTED, write_spikes
 
 import seeglab
 from seeglab._data import make_stimulations
@@ -27,7 +27,7 @@ patients:
     simulated: true
     tissues: tissues.nii.gz
     electrodes: electrodes.tsv
-    recordings: [day1.edf]
+    recordings: [day1.edf, spikes.edf]
     planted: planted.tsv
   no-recordings: {{tissues: tissues.nii.gz, electrodes: electrodes.tsv}}
   mixed-rates: {{recordings: [fast.edf, slow.edf]}}
@@ -38,7 +38,7 @@ NOT_RUN = "  not-run: {{mri: {head}/T1.nii.gz, ct: {head}/ct.nii.gz, recordings:
 
 #: For each patient, the notebooks that have a stored result to show.
 SHOWN = {
-    "no-recordings": {"03", "04", "05"},
+    "no-recordings": {"03", "04", "05", "08"},
     "mixed-rates": {"01"},
     "only-ct": {"03"},
     "nothing": set(),
@@ -58,6 +58,7 @@ def uneven_catalog(small_catalog, small_head, tmp_path_factory):
     for name, rate in {"fast.edf": 1024.0, "slow.edf": 512.0}.items():
         notes = [(3.0, 2.0, f"Stim {anode}-{cathode} 0.2mA 55Hz")]
         write_edf(folder / name, simulate_recording(volts, rate=rate), notes)
+    write_spikes(folder)
     catalog = folder / small_catalog.name
     catalog.write_text(CATALOG.format(head=small_head))
     assert main(["run", str(catalog)]) == 0
