@@ -5,6 +5,7 @@ radii. Radii that rise outwards on every ray therefore rule out any intersection
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -39,9 +40,13 @@ class Surfaces:
         """World mm `(surface, vertex, 3)`, from the inside out."""
         return self.centre + self.radii[..., None] * self.rays
 
+    @cached_property
+    def _cones(self) -> "_Cones":
+        return _Cones(self.rays, self.triangles)
+
     def levels(self, points: np.ndarray) -> np.ndarray:
         """`(surface, point)`: distance from the centre over the surface's, so under 1 inside."""
-        corners, weights = _cones(self.rays, self.triangles, points - self.centre)
+        corners, weights = self._cones.around(points - self.centre)
         return (weights / self.radii[:, corners]).sum(axis=-1)
 
     def compartment(self, points: np.ndarray) -> np.ndarray:
@@ -83,7 +88,7 @@ def extract(body: Conductor, vertices: int, contacts: np.ndarray, covered: bool 
     radii *= 1 + sag  # flat triangles cut a sliver off a curved head
     radii[0] = np.maximum(radii[0], 2 * RAY_STEP)
 
-    corners, weights = _cones(rays, triangles, held)
+    corners, weights = _Cones(rays, triangles).around(held)
     excess = (weights / radii[0, corners]).sum(axis=1) / (1 - 3 * MARGIN / radii[0].mean())
     near = depth * (1 - 1 / np.maximum(excess, 1)) <= BULGE
     np.maximum.at(radii[0], corners[near], radii[0, corners[near]] * excess[near, None])
@@ -150,13 +155,17 @@ def _triangulate(rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return triangles, np.bincount(corners, np.repeat(squares / 24, 3)) / np.bincount(corners)
 
 
-def _cones(
-    rays: np.ndarray, triangles: np.ndarray, offsets: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The three rays round each offset, and the lengths along them that add up to it."""
-    corners = rays[triangles]
-    length = np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-12)
-    near = KDTree(corners.mean(axis=1)).query(offsets / length, 12)[1]
-    weights = np.einsum("pi,pnij->pnj", offsets, np.linalg.inv(corners)[near])
-    best = np.arange(len(offsets)), weights.min(axis=-1).argmax(axis=1)
-    return triangles[near[best]], weights[best]
+class _Cones:
+    """The cones that triangles of rays span."""
+
+    def __init__(self, rays: np.ndarray, triangles: np.ndarray) -> None:
+        corners, self._triangles = rays[triangles], triangles
+        self._middles, self._inverses = KDTree(corners.mean(axis=1)), np.linalg.inv(corners)
+
+    def around(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The three rays round each offset, and the lengths along them that add up to it."""
+        length = np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-12)
+        near = self._middles.query(offsets / length, 12)[1]
+        weights = np.einsum("pi,pnij->pnj", offsets, self._inverses[near])
+        best = np.arange(len(offsets)), weights.min(axis=-1).argmax(axis=1)
+        return self._triangles[near[best]], weights[best]

@@ -49,7 +49,8 @@ def fit_dipole(
     sigma = model._sigma(conductivity)
     grid, places = scan(model, sigma), model.contacts.values
     right = _middles(seen, places)[:, 0] > grid.midline
-    chosen = select(np.linalg.norm(seen.volts, axis=1), right)
+    names = [model._contact_names[row] for row in seen.montage.plus]
+    chosen = select(np.linalg.norm(seen.volts, axis=1), right, names)
     if chosen.sum() < 2:
         raise TooLittleData(f"Only {chosen.sum()} of the {len(chosen)} channels are {sensors}.")
     if not chosen.all():
@@ -78,16 +79,15 @@ def fit_dipole(
     middles = _middles(seen, places)
     neighbour = KDTree(middles).query(middles, 2)[1][:, 1]
     shared = _region.shared_misfit(residual @ courses, neighbour)
-    allowed = max(inflation * allowed + 3 * shared * left, _region.MODEL_ERROR**2)
+    blur = max(model.parameters.get("spacing", 0) / 2, FINEST)
+    allowed = max(inflation * allowed + 3 * shared * left, _region.model_error(distance, blur) ** 2)
     if len(data) <= 6:  # any number of places may fit exactly, and no scan would find them all
         allowed = np.inf
-    region = _region.semiaxes(
-        curvature,
-        allowed,
+    most = np.linalg.norm(points - position, axis=1).max()
+    region = _region.grown(
+        _region.linearized(curvature, allowed, distance, blur, most),
         points[costs <= left + allowed] - position,
-        distance,
-        max(model.parameters.get("spacing", 0) / 2, FINEST),
-        np.linalg.norm(points - position, axis=1).max(),
+        lambda offsets: problem.costs(position + offsets) <= min(left + allowed, 1),
     )
     radius = float(np.linalg.norm(region[0]))
     kinds = model.contacts["kind"].values[used] if "kind" in model.contacts.coords else []

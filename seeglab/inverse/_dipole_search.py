@@ -18,6 +18,7 @@ RIDGE = 1e-7  # of a lead field's power; a moment that one straight shaft cannot
 STEP = 0.05  # mm of a difference quotient
 SETTLED = 0.01  # mm; a descent ends at a shorter step
 MOST_STEPS = 25
+CLOSE = 0.05  # of the data's norm; as large as the model error that a region allows for
 TURNS = 8  # places round a shaft that are tried
 
 
@@ -82,6 +83,13 @@ class Problem:
             *points.shape[:-1], -1
         )
 
+    def costs(self, points: np.ndarray) -> np.ndarray:
+        """The sum of squares that each point leaves; infinite outside the skull."""
+        costs, inside = np.full(len(points), np.inf), intracranial(self.model, points)
+        if inside.any():
+            costs[inside] = (self.residuals(points[inside]) ** 2).sum(axis=1)
+        return costs
+
     def linearized(self, points: np.ndarray, step: float = STEP) -> tuple[np.ndarray, np.ndarray]:
         """Residuals `(point, value)` and their slopes per mm `(point, axis, value)`.
 
@@ -116,7 +124,7 @@ def moments(lead: np.ndarray, data: np.ndarray) -> np.ndarray:
 def search(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Every place tried `(n, 3)` and the sum of squares it leaves; the best comes first."""
     grid = problem.scan
-    misfit = problem.scan.misfit(problem.mix, problem.data)
+    misfit = grid.misfit(problem.mix, problem.data)
     minima = np.flatnonzero(misfit <= misfit[grid.neighbours].min(axis=1))
     points, costs = _descend(problem, grid.points[minima[np.argsort(misfit[minima])[:STARTS]]])
     best = costs.argmin()
@@ -140,8 +148,10 @@ def _descend(
         steps, gain, most = _steps(residuals, slopes, trust)
         length = np.linalg.norm(steps, axis=1)
         best = min(costs.min(), rival)
-        # A start is given up when even its linear promise is far off, or a better one is beside it.
-        live &= (length > SETTLED) & (gain > 1e-4 * costs) & (costs - 2 * most < 2 * best)
+        # A start goes on while it may yet be the best, or come close enough to widen the region.
+        hope, close = costs - 2 * most, best * (1 + 8 / residuals.shape[1])
+        live &= (hope <= best) | ((hope < close + CLOSE**2) & (costs > close + CLOSE**2 / 25))
+        live &= (length > SETTLED) & (gain > 1e-4 * costs)
         apart = np.linalg.norm(points[:, None] - points, axis=-1)
         live &= ~((apart < 0.5) & (costs < costs[:, None])).any(axis=1)
         if not live.any():

@@ -1,5 +1,7 @@
 """The confidence region of a dipole's position: an ellipsoid round every place that fits."""
 
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,13 @@ from seeglab.forward._base import _xyz
 
 CONFIDENCE = 0.95
 MODEL_ERROR = 0.01  # of the data's norm; the RDM of our numerical models against exact spheres
-BEYOND = 1.15  # times the offset of a place that fits, since the scan has gaps
+NEAR_ERROR = 0.04  # more, close to a contact; finite elements err by 3 % there
+NEAR = 5.0  # mm, or 2.5 cells of a coarser model; beyond it that error falls with the square
+BEYOND = 1.1  # times the offset of a place that fits, since the scan has gaps
+PROBINGS = 3
+DIRECTIONS = np.array(
+    [step / np.linalg.norm(step) for step in itertools.product((-1, 0, 1), repeat=3) if any(step)]
+)
 
 
 def allowance(left: float, freedom: int, variance: float | None) -> tuple[float, float]:
@@ -42,32 +50,52 @@ def shared_misfit(residual: np.ndarray, neighbour: np.ndarray) -> float:
     return float(np.clip((common - chance) / max(1 - chance, chance), 0, 1))
 
 
-def semiaxes(
-    curvature: np.ndarray,
-    allowed: float,
-    fitting: np.ndarray,
-    nearest: float,
-    blur: float,
-    most: float,
-) -> np.ndarray:
-    """`(semiaxis, axis)` in mm, longest first.
+def model_error(distance: float, blur: float) -> float:
+    """The share of the data's norm by which a model errs, `distance` mm from the nearest contact."""
+    return MODEL_ERROR + NEAR_ERROR * min(1.0, max(NEAR, 5 * blur) / max(distance, 1.0)) ** 2
 
-    The linearized region, where `curvature` raises the misfit by `allowed`, is widened for the bend
-    of a valley round a contact `nearest` mm away and for the model's `blur`. It is then stretched
-    over the offsets of all other places that fit, `fitting`. No place is beyond `most` mm.
+
+def linearized(
+    curvature: np.ndarray, allowed: float, nearest: float, blur: float, most: float
+) -> np.ndarray:
+    """The shape in mm² of the ellipsoid in which `curvature` raises the misfit by `allowed`.
+
+    It is widened for the bend of a valley round a contact `nearest` mm away, and for the model's
+    `blur`. No place is beyond `most` mm.
     """
     values, axes = np.linalg.eigh(curvature)
     lengths = np.minimum(np.sqrt(allowed / np.maximum(values, 1e-30)), most)
     sag = min(lengths.max() ** 2 / (2 * max(nearest, 1.0)), lengths.max(), 2 * nearest)
-    shape = axes * (lengths**2 + sag**2 + blur**2) @ axes.T
-    fitting = BEYOND * fitting
-    while len(fitting):
-        squares = np.einsum("pa,pa->p", fitting @ np.linalg.inv(shape), fitting)
+    return np.asarray(axes * (lengths**2 + sag**2 + blur**2) @ axes.T)
+
+
+def grown(
+    shape: np.ndarray, offsets: np.ndarray, fits: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Semiaxes `(semiaxis, axis)` in mm, longest first, of `shape` stretched over all that fits.
+
+    `offsets` from the centre are known to fit; `fits` tests more, just outside the ellipsoid.
+    """
+    for _ in range(PROBINGS):
+        shape = _stretched(shape, BEYOND * offsets)
+        probes = BEYOND * DIRECTIONS @ _semiaxes(shape)
+        if not len(offsets := probes[fits(probes)]):
+            break
+    return _semiaxes(_stretched(shape, BEYOND * offsets))
+
+
+def _stretched(shape: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    while len(offsets):
+        squares = np.einsum("pa,pa->p", offsets @ np.linalg.inv(shape), offsets)
         if squares.max() <= 1.01:
             break
-        farthest = fitting[squares.argmax()]
-        shape += (1 - 1 / squares.max()) * np.outer(farthest, farthest)
-        fitting = fitting[squares > 1]
+        farthest = offsets[squares.argmax()]
+        shape = shape + (1 - 1 / squares.max()) * np.outer(farthest, farthest)
+        offsets = offsets[squares > 1]
+    return shape
+
+
+def _semiaxes(shape: np.ndarray) -> np.ndarray:
     values, axes = np.linalg.eigh(shape)
     return np.asarray(axes * np.sqrt(values)).T[::-1]
 

@@ -59,7 +59,10 @@ class Observed:
     @property
     def volts(self) -> np.ndarray:
         """V `(channel, time)`, with the monopolar channels' mean removed."""
-        return self.montage.read(self.data.values.reshape(1, len(self.data), -1))[0]
+        volts, shared = self.data.values.reshape(len(self.data), -1).copy(), self.montage.minus < 0
+        if shared.any():
+            volts[shared] -= volts[shared].mean(axis=0)
+        return volts
 
     @property
     def white(self) -> np.ndarray:
