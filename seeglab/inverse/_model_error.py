@@ -172,12 +172,11 @@ def _channels(true: HeadModel, assumed: HeadModel, sensors: str | Sequence[str])
 
 def _check_heads(true: HeadModel, assumed: HeadModel, channels: list[str]) -> None:
     """Warn where a small error would be false comfort."""
-    defect = true._body.source.attrs.get("parameters", {}).get("defect")
+    made = [model._body.source.attrs.get("parameters", {}) for model in (true, assumed)]
+    defect = made[0].get("defect") or made[1].get("defect")
     same_voxels = np.array_equal(true._body.tissue, assumed._body.tissue)
     if defect and true.method == assumed.method:
-        merged = same_voxels and true._body.source.attrs["parameters"] != (
-            assumed._body.source.attrs.get("parameters")
-        )
+        merged = same_voxels and made[0] != made[1]
         if merged or (true.method not in ("fem", "fdm") and not same_voxels):
             warn(
                 f"The model {true.method!r}, as built, cannot hold the {defect.replace('_', ' ')}, "

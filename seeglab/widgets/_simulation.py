@@ -70,9 +70,9 @@ class SimulationPage(PatientPage):
 
     def _open(self) -> None:
         super()._open()
-        if not self.note.layout.display:
-            return
-        self._draw()  # after every part has been shown, to hide the other experiment's
+        # An open patient has had every panel shown, those of the other experiment too.
+        if self.slices.layout.display != "none":
+            self._draw()
 
     def _choose_case(self) -> None:
         self.errors.choose_case()
