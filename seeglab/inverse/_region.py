@@ -51,7 +51,7 @@ def shared_misfit(residual: np.ndarray, neighbour: np.ndarray) -> float:
 
 
 def model_error(distance: float, blur: float) -> float:
-    """The share of the data's norm by which a model errs, `distance` mm from the nearest contact."""
+    """The share of the data's norm by which a model errs, `distance` mm from a contact."""
     return MODEL_ERROR + NEAR_ERROR * min(1.0, max(NEAR, 5 * blur) / max(distance, 1.0)) ** 2
 
 
