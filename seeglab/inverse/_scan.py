@@ -12,9 +12,9 @@ from seeglab.inverse import _bootstrap
 from seeglab.inverse._scan_problem import Dipoles, Problem, refine
 from seeglab.inverse._scan_subspaces import FAINT, all_combinations, explained, orthonormal, span
 
-#: Points whose every combination is tried: about 11 and 17 mm apart in an adult's brain.
-NODES = {2: 1000, 3: 300}
-STARTS = 3  # peaks of a one-dipole scan that are refined; near a contact the highest can mislead
+#: Points whose every combination is tried: about 12 and 19 mm apart in an adult's brain.
+NODES = {2: 1000, 3: 240}
+STARTS = 3  # best points and best peaks that are refined; near a contact the highest can mislead
 EXCESS = 1.5  # times what noise should give; beyond the scatter of a window's sum of squares
 POOR_FIT = 0.2  # of the signal; the usual least goodness of fit is 80 %
 ROWS_PER_DIPOLE = 6  # a position and a moment
@@ -38,50 +38,66 @@ def scan(problem: Problem, dipoles: int, false_alarm: float, model_error: float)
     ratios, thresholds, scores = [], [], []
     for order in track(range(1, most + 1), "Scanning"):
         last, slope = fits[-1], (rows - 3 * order) / 3
-        bases, noise, left = problem.bases, background, problem.compact
+        bases, noise = problem.bases, background
         if order > 1:
             taken = span(last.lead)
             bases = orthonormal(problem.lead, taken)
-            noise, left = (x - taken.T @ (taken @ x) for x in (noise, left))
+            noise = noise - taken.T @ (taken @ noise)
         least = _bootstrap.threshold(bases, noise, samples, slope, false_alarm)
-        gains = explained(bases, left)
-        starts = problem.peaks(gains, np.quantile(gains, 0.95))[:STARTS]
-        tried = [refine(problem, [start], last) for start in starts]
 
         some = nodes[: NODES[order]] if order > 1 else np.arange(len(problem.points))
         on_grid = (problem.lead[some], problem.compact)
         before = all_combinations(*on_grid, order - 1, 0, 0, np.inf)[0] if order > 1 else total
         error, best, sums = all_combinations(*on_grid, order, allowed(before), slope, least)
+        tried = [Dipoles(problem.points[some[best]], problem.lead[some[best]], error)]
+        if order > 1 or sums.any():  # noise alone needs no fit
+            tried += [*_added(problem, last, bases), refine(problem, some[best])]
         if order > 1:
-            tried.append(refine(problem, some[best]))
             sums = sums[KDTree(problem.points[some]).query(problem.points)[1]]
-        fits.append(min(tried, key=lambda fit: fit.error))
+        fits.append(_reseated(problem, min(tried, key=lambda fit: fit.error)))
         # One dipole is tested on the grid, just as the bootstrap searches its noise.
         error = max(fits[-1].error, FAINT * total) if order > 1 else error
         ratios.append(max(slope * (allowed(last.error) - error) / error, 0))
         thresholds.append(least)
-        scores.append(sums / comb(len(some) - 1, order - 1))
+        scores.append(sums / comb(len(some) - 1, order - 1) * (ratios[-1] >= least))
+        if ratios[-1] < least:
+            break
 
-    passed = np.array(ratios) >= thresholds
-    count = int(np.cumprod(passed).sum())
+    count = int(np.sum(np.array(ratios) >= thresholds))
     _judge(problem, fits[count], total, model_error)
-    shown = max(count, 1)
-    values = _best_f(problem, fits[shown], allowed(fits[shown - 1].error))
-    if count:  # the voxel of a fitted dipole holds it, wherever its centre lies
+    values = np.zeros(len(problem.points))
+    if count:
+        values = _best_f(problem, fits[count], allowed(fits[count - 1].error))
+        # The voxel of a fitted dipole holds it, wherever its centre lies.
         holding = problem.tree.query(fits[count].positions)[1]
         values[holding] = np.maximum(values[holding], ratios[count - 1])
+        values[values < thresholds[count - 1]] = 0
     return {
-        "map": ("point", np.where(values >= thresholds[shown - 1], values, 0), {"units": "F"}),
-        "score": (
-            ("dipoles", "point"),
-            np.array(scores) * (np.arange(most) < count)[:, None],
-            {"units": "F"},
-        ),
+        "map": ("point", values, {"units": "F"}),
+        "score": (("dipoles", "point"), scores, {"units": "F"}),
         "f": ("dipoles", ratios),
         "threshold": ("dipoles", thresholds),
         "gof": ("dipoles", [1 - fit.error / total for fit in fits[1:]]),
         "position": (("source", "axis"), fits[count].positions),
     }
+
+
+def _added(problem: Problem, kept: Dipoles, bases: np.ndarray) -> list[Dipoles]:
+    """Fits with one more dipole, started at the peaks of what `bases` add to those `kept`."""
+    gains = explained(bases, problem.compact)
+    peaks = problem.peaks(gains, np.quantile(gains, 0.95))[:STARTS]
+    starts = sorted({*peaks, *np.argsort(-gains)[:STARTS]})
+    return [refine(problem, [start], kept) for start in starts]
+
+
+def _reseated(problem: Problem, fit: Dipoles) -> Dipoles:
+    """Seek each dipole anew, given the others; a shaft often parts two minima."""
+    for _ in range(len(fit.lead) if len(fit.lead) > 1 else 0):
+        others = Dipoles(fit.positions[1:], fit.lead[1:], np.inf)
+        turned = Dipoles(np.roll(fit.positions, -1, 0), np.roll(fit.lead, -1, 0), fit.error)
+        tried = _added(problem, others, orthonormal(problem.lead, span(others.lead)))
+        fit = min([turned, *tried], key=lambda each: each.error)
+    return fit
 
 
 def _judge(problem: Problem, fit: Dipoles, total: float, model_error: float) -> None:

@@ -53,10 +53,10 @@ def map_sources(
     `(source, axis[, time])` in A·m; and their `count`. `noise` is as for `fit_dipole`; a baseline
     `(contact, time)` serves best.
 
-    `"scan"` (Bénar) tests each number of `dipoles` against one fewer, and gives `f`, `threshold`
-    and `gof` along that dim. Noise alone passes at the rate `false_alarm`, and a further dipole
-    must explain more than a head model that is wrong by the RDM `model_error` would leave. `map` is
-    the F of a fit with a dipole in that voxel, or zero below the threshold. `score`
+    `"scan"` (Bénar) tests each number of `dipoles` against one fewer, until one fails, and gives
+    `f`, `threshold` and `gof` along that dim. Noise alone passes at the rate `false_alarm`, and a
+    further dipole must explain more than a head model that is wrong by the RDM `model_error` would
+    leave. `map` is the F of a fit with a dipole in that voxel, or zero below the threshold. `score`
     `(dipoles, i, j, k)` is the published map: the mean significant F of all combinations.
 
     `"music"` (Mosher 1992) maps the correlation with a signal subspace of dimension `rank`, and
@@ -65,8 +65,9 @@ def map_sources(
     mapper = choose(METHODS, method, "map")
     _check(dipoles, false_alarm, model_error)
     observed, background = _observe(model, data, noise, method == "scan")
-    signal = observed.white
-    if not np.abs(observed.volts).max() > 1e-12 * np.abs(observed.data.values).max():
+    volts = observed.data.values.reshape(len(observed.data), -1)
+    signal = observed.whitener @ volts
+    if not np.abs(signal).max() > 1e-12 * (np.abs(observed.whitener) @ np.abs(volts)).max():
         raise InputError("The data are zero, or the same on every channel: nothing to map.")
     if len(signal) <= 3:
         raise TooLittleData(f"Any point explains {len(signal)} independent channels; give more.")
@@ -140,7 +141,7 @@ def _observe(
     noise = noise.squeeze([dim for dim in noise.dims if dim not in ("contact", "time")])
     noise = noise.isel(contact=_rows(observed.channels, noise["contact"].values))
     noise = noise.transpose("contact", "time").dropna("time")
-    half, samples = noise.sizes["time"] // 2, observed.white.shape[1]
+    half, samples = noise.sizes["time"] // 2, observed.data.sizes.get("time", 1)
     if half < (needed := max(FEWEST_WINDOWS * samples, FEWEST_SAMPLES)):
         warn(
             f"A baseline of {noise.sizes['time']} samples is too short for the threshold to hold "

@@ -11,7 +11,7 @@ from seeglab.inverse._scan_subspaces import orthonormal, span
 
 NUDGE = 0.05  # mm; the step of a derivative, small beside any source's distance from a contact
 MOST_STEPS = 30
-SETTLED = 1e-4  # of the error; a step that gains less is the last
+SETTLED = 1e-3  # of the error; a step that gains less is the last
 
 
 @dataclass(frozen=True)
