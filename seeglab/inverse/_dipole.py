@@ -18,6 +18,7 @@ FEWEST = 10  # independent channels; six unknowns, and enough left over to judge
 FAR = 40.0  # mm from the nearest implanted contact; beyond it the field hardly bends along a shaft
 SCALP_ARRAY = 16  # electrodes; from about the 10-20 system on, the scalp surrounds any source
 WIDE = 15.0  # mm of a region's radius; it then spans more than a gyrus and its neighbours
+STRAIGHT = 1.0  # mm RMS off a line; a shaft bends less
 POOR = 0.8  # goodness of fit; the usual least for accepting a dipole
 FINEST = 0.05  # mm; no region is narrower than the descent is exact
 
@@ -92,7 +93,7 @@ def fit_dipole(
     radius = float(np.linalg.norm(region[0]))
     kinds = model.contacts["kind"].values[used] if "kind" in model.contacts.coords else []
     surrounded = list(kinds).count("scalp") >= SCALP_ARRAY
-    _judge(len(data), 0.0 if surrounded else distance, radius, gof)
+    _judge(len(data), places[used], 0.0 if surrounded else distance, radius, gof)
 
     dims, shape = seen.data.dims, seen.data.shape
     covariance = np.full((3, 3), np.nan)
@@ -145,9 +146,11 @@ def _time_courses(white: np.ndarray) -> tuple[np.ndarray, float]:
     return courses[:count].T, float(1 + noise / signal)
 
 
-def _judge(rank: int, distance: float, radius: float, gof: float) -> None:
+def _judge(rank: int, places: np.ndarray, distance: float, radius: float, gof: float) -> None:
+    across = np.linalg.svd(places - places.mean(axis=0), compute_uv=False)[1] / len(places) ** 0.5
     doubts = {
         f"only {rank} independent channels fix its 6 unknowns": rank < FEWEST,
+        "the contacts lie on one line, round which it may turn": across < STRAIGHT,
         f"it is far from every contact ({distance:.0f} mm from the nearest)": distance > FAR,
         f"it explains only {gof:.0%} of the data": gof < POOR,
         "places far apart fit as well": radius > WIDE,
