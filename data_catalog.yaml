@@ -11,6 +11,7 @@ settings:                     # keyword arguments for the function of the same n
   head_model: {method: fem}
   fit_conductivity:
     fixed: {grey: 0.33}       # S/m; the data give ratios, so one tissue sets the scale
+  localize_stimulations: {models: [own, sphere, infinite]}    # the self-check; [] turns it off
 
 patients:
   demo:

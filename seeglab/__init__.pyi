@@ -18,6 +18,7 @@ from .inverse._patch_search import fit_patch as fit_patch
 from .inverse._ranking import rank_pairs as rank_pairs
 from .inverse._region import in_region as in_region
 from .inverse._scan_maps import map_sources as map_sources
+from .inverse._self_check import localize_stimulations as localize_stimulations
 from .io._electrode_export import write_electrodes as write_electrodes
 from .io._electrode_models import read_electrode_models as read_electrode_models
 from .io._electrodes import read_electrodes as read_electrodes

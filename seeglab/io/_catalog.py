@@ -114,6 +114,7 @@ class Settings(_Keys):
     segment: Keywords = {}
     head_model: Keywords = {}
     fit_conductivity: Keywords = {}
+    localize_stimulations: Keywords = {}
     average_spikes: Keywords = {}
     fit_dipole: Keywords = {}
     dipoles: Keywords = {}  # no function's: each source's name, with how it is fitted

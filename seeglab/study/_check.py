@@ -11,6 +11,7 @@ from seeglab.io._catalog import Catalog, Keywords
 from seeglab.io._corrections import Corrections
 from seeglab.io._files import existing
 from seeglab.study import _inputs
+from seeglab.study._check_stages import check_settings
 from seeglab.study._settings import patient_settings
 from seeglab.study._sources import check_picks, check_sensors
 
@@ -33,6 +34,7 @@ def check_patient(catalog: Catalog, name: str) -> list[str]:
     checks: list[Callable[[], object]] = [
         *(partial(_check_keywords, catalog.path, *item) for item in catalog.settings(name).items()),
         partial(_check_saved_settings, catalog, name),
+        lambda: check_settings(catalog.path, patient_settings(catalog, name)),
         *(partial(getattr, Corrections(catalog, name), kind) for kind in _CORRECTIONS),
         *(partial(check_volume, image.path, image.series) for image in images if image),
         *(partial(_inputs.recording, source) for source in patient.recordings),

@@ -58,6 +58,13 @@ def _write_dipoles(dipoles: xr.Dataset, path: Path) -> None:
     write_table(path, list(table.columns), table.itertuples(index=False, name=None))
 
 
+def _write_self_check(check: xr.Dataset, path: Path) -> None:
+    from seeglab.plots._self_check import error_table
+
+    table = error_table(check)
+    write_table(path, list(table), table.itertuples(index=False, name=None))
+
+
 def _write_stimulations(measured: xr.Dataset, path: Path) -> None:
     _write_columns(measured, ["stimulation", *STIMULATION_COORDS, "quality"], path)
 
@@ -80,6 +87,7 @@ _FILES: dict[str, tuple[str, Callable[[Any, Path], None]]] = {
     "electrodes.mrk.json": ("contacts", write_electrodes),
     "tissues.nii.gz": ("tissues", write_volume),
     "conductivity.tsv": ("fit", _write_conductivity),
+    "self_check.tsv": ("self_check", _write_self_check),
     "stimulations.tsv": ("measured", _write_stimulations),
     "coefficients.tsv": ("measured", lambda found, path: _write_volts(found["coefficient"], path)),
     "responses.tsv": ("responses", _write_volts),

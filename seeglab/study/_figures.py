@@ -13,6 +13,7 @@ from seeglab._data import AXES
 from seeglab.imaging._profile import shaft_profile
 from seeglab.imaging._volumetry import tissue_volumes
 from seeglab.inverse._residuals import residuals
+from seeglab.plots import _self_check
 from seeglab.plots._conductivity import conductivities
 from seeglab.plots._contacts import projections
 from seeglab.plots._fit_tables import what_is_fixed
@@ -207,6 +208,20 @@ def _residuals(patient: Any) -> Drawing:
     return Drawing(plot, caption, table[["distance_mm", "shaft", "residual"]])
 
 
+def _check_errors(patient: Any) -> Drawing:
+    check = patient.self_check
+    caption = "How far from its pair each stimulation was localized, in each head model"
+    return Drawing(_self_check.errors(check), caption, _self_check.error_table(check))
+
+
+def _check_places(patient: Any) -> Drawing:
+    check = patient.self_check
+    method = check["model"].values[0].item()
+    plot = _self_check.places(check, method, tissues=patient.tissues)
+    caption = f"Stimulations (rings) and where they were found (dots), with the {method} model"
+    return Drawing(plot, caption, _self_check.error_table(check.sel(model=[method])))
+
+
 def _prediction(patient: Any) -> Drawing:
     volts = patient.predicted
     which = _named(volts, int(volts["stimulation"][0]))
@@ -240,6 +255,8 @@ FIGURES = {
     "dipole-potentials": Figure(
         lambda patient: Drawing(*_source_figures.explained(patient)), ("dipoles",)
     ),
+    "self_check": Figure(_check_errors, ("self-check",)),
+    "self_check_places": Figure(_check_places, ("self-check",)),
     "prediction": Figure(_prediction, ("prediction",)),
 }
 

@@ -166,6 +166,21 @@ def _fit(patient: PatientResults) -> Iterator[str]:
     )
 
 
+def _self_check(patient: PatientResults) -> Iterator[str]:
+    if (check := patient.self_check) is None:
+        return
+    first = check.isel(model=0)
+    source, method = first["conductivity_from"].item(), first["model"].item()
+    values = f", with {source} conductivities" * (source in ("literature", "given"))
+    if (folds := int(first["fold"].max())) > 1:
+        values = f", with conductivities fitted to other pairs alone ({folds} folds)"
+    yield (
+        "As a check, each stimulation was localized from its own artefact as one dipole (Caune et "
+        f"al., 2014) in the {method} model{values}; the median distance from the pair's midpoint "
+        f"was {first['error'].to_series().median():.1f} mm."
+    )
+
+
 def _prediction(patient: PatientResults) -> Iterator[str]:
     if (volts := patient.predicted) is not None:
         values = volts.attrs["parameters"]["conductivity"]
@@ -217,6 +232,7 @@ _PARTS: tuple[Callable[[PatientResults], Iterator[str]], ...] = (
     _contacts,
     _model,
     _fit,
+    _self_check,
     _source_figures.methods,
     _prediction,
 )

@@ -11,6 +11,7 @@ from seeglab._data import make_stimulations
 from seeglab._errors import InputError, TooLittleData, listed
 from seeglab.io._catalog import Keywords, Patient
 from seeglab.study import _inputs
+from seeglab.study._check_stages import check_stage
 from seeglab.study._graph import Impossible, Results, Skipped, Stage
 from seeglab.study._source_stages import source_stages
 from seeglab.study._sources import extra_conductivities
@@ -39,12 +40,15 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
             )
         return with_basis(built[0], results.get("basis"))
 
+    def named_model(results: Results) -> Any:
+        if all(map(_names.is_placeholder, results["contacts"]["contact"].values)):
+            raise Skipped("no shaft is named, so no recording can be matched to it; give a `plan`")
+        return model(results)
+
     def model_to_fit(results: Results) -> Any:
         from seeglab.inverse._conductivity import FITTED
 
-        if all(map(_names.is_placeholder, results["contacts"]["contact"].values)):
-            raise Skipped("no shaft is named, so no recording can be matched to it; give a `plan`")
-        head = model(results)
+        head = named_model(results)
         if len(set(FITTED) & set(head.tissues)) < 2:
             raise Skipped(f"the model has {listed(head.tissues)}; it needs two of {listed(FITTED)}")
         return head
@@ -59,16 +63,19 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
             raise Skipped(f"the method {head.method!r} has no reduced basis")
         return head._basis.to_dataset()
 
-    def fit(results: Results) -> xr.Dataset:
+    def keywords(head: Any) -> Keywords:
         from seeglab.inverse._conductivity import FITTED, GREY_FIXED
 
-        head, keywords = model_to_fit(results), fitting
-        if extra:
-            # Stating a lesion's value neither frees grey matter nor puts the lesion in a sphere.
-            used = {n: value for n, value in fixed.items() if n in head.tissues or n not in extra}
-            keywords = fitting | {"fixed": used if fixed.keys() & FITTED else GREY_FIXED | used}
+        if not extra:
+            return fitting
+        # Stating a lesion's value neither frees grey matter nor puts the lesion in a sphere.
+        used = {n: value for n, value in fixed.items() if n in head.tissues or n not in extra}
+        return fitting | {"fixed": used if fixed.keys() & FITTED else GREY_FIXED | used}
+
+    def fit(results: Results) -> xr.Dataset:
+        head = model_to_fit(results)
         try:
-            return seeglab.fit_conductivity(head, results["propagation"], **keywords)
+            return seeglab.fit_conductivity(head, results["propagation"], **keywords(head))
         except TooLittleData as error:
             raise Skipped(str(error)) from None
 
@@ -113,6 +120,7 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
         uses=["basis"],
     )
     yield from source_stages(patient, settings, model, head)
+    yield check_stage(settings, named_model, keywords, head)
     if patient.events is None:
         yield Impossible("prediction", "the catalog gives no `events` to predict")
         return

@@ -38,6 +38,7 @@ _STAGES = {
     "tissues": "tissues",
     "model": "model",
     "fit": "fit",
+    "self_check": "self-check",
     "spikes": "spikes",
     "dipoles": "dipoles",
     "predicted": "prediction",
@@ -173,6 +174,11 @@ class PatientResults:
     def dipoles(self) -> xr.Dataset | None:
         """What `fit_dipole` gave for each `source`: an averaged spike, or a chosen stimulation."""
         return self._read(_STAGES["dipoles"])
+
+    @cached_property
+    def self_check(self) -> xr.Dataset | None:
+        """What `localize_stimulations` gave."""
+        return self._read(_STAGES["self_check"])
 
     @cached_property
     def predicted(self) -> xr.DataArray | None:

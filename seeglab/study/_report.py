@@ -17,6 +17,7 @@ from seeglab.io._store import Entry
 from seeglab.plots import _fit_tables as words
 from seeglab.plots import _source_tables
 from seeglab.plots._model_tables import Rows, _percent
+from seeglab.plots._self_check import model_name, summary_table
 from seeglab.study._figures import FIGURES, stages_of
 from seeglab.study._figures_folder import Folder
 from seeglab.study._methods import methods
@@ -195,6 +196,18 @@ def _sources(patient: Any, section: Section) -> None:
             section.notes.append(f"“{name}”. {trust}")
 
 
+def _self_check(patient: Any, section: Section) -> None:
+    first = patient.self_check.isel(model=0)
+    median = first["error"].to_series().median()
+    section.score = f"Median error {median:.1f} mm ({model_name(first['model'].item())})"
+    section.tables.append(summary_table(patient.self_check))
+    section.notes.append(
+        "Each stimulation was localized from its own artefact, as one dipole; the error is the "
+        "distance to the middle of its pair. An artefact is strong, focal and among the contacts, "
+        "so expect larger errors for the brain's own sources."
+    )
+
+
 _SECTIONS: tuple[tuple[Any, ...], ...] = (
     ("Separation", ("channels", "separation"), _separation),
     ("Propagation", ("propagation",), _propagation),
@@ -205,5 +218,6 @@ _SECTIONS: tuple[tuple[Any, ...], ...] = (
     ("Head model", ("model", "pairs", "basis"), _model),
     ("Conductivities", ("fit",), _conductivity),
     ("Sources", ("spikes", "dipoles"), _sources),
+    ("Self-check", ("self-check",), _self_check),
     ("Prediction", ("prediction",)),
 )

@@ -55,7 +55,7 @@ def test_a_rerun_redoes_only_what_changed(catalog, capsys):
     with catalog.open("a") as text:
         text.write("    events: events.tsv\n")
         text.write("settings: {fit_conductivity: {fixed: {grey: 0.66}}}\n")
-    assert redone(catalog, capsys) == ["fit", "prediction"]
+    assert redone(catalog, capsys) == ["fit", "self-check", "prediction"]
     patient = seeglab.open_study(catalog)["sphere"]
     assert patient.fit["conductivity"].sel(tissue="white") == pytest.approx(0.4, rel=0.1)
     assert patient.predicted["anode"].values.tolist() == ["A1"]

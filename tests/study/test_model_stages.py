@@ -16,7 +16,8 @@ def run(small_catalog, tmp_path_factory):
     catalog = folder / small_catalog.name
 
     def run(fitting):
-        settings = f"settings: {{head_model: {{spacing: 5}}, fit_conductivity: {{{fitting}}}}}\n"
+        others = "head_model: {spacing: 5}, localize_stimulations: {models: []}"
+        settings = f"settings: {{{others}, fit_conductivity: {{{fitting}}}}}\n"
         catalog.write_text(small_catalog.read_text() + settings)
         outcome = run_patient(Catalog(catalog), "sphere", lambda _: None)
         return outcome, seeglab.open_study(catalog)["sphere"]

@@ -208,5 +208,5 @@ def test_ready_made_electrodes_are_edited_and_checked_too(small_catalog, tmp_pat
     patient.corrections.save_shaft_edits([{"do": "reverse", "at": at}])
     said = []
     computed = run_patient(Catalog(folder), "sphere", said.append).computed
-    assert computed == ["contacts", "name check", "labels", "model", "basis", "fit"]
+    assert computed == ["contacts", "name check", "labels", "model", "basis", "fit", "self-check"]
     assert any(line.startswith("name check: warning") for line in said)
