@@ -31,6 +31,23 @@ def small_catalog(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def spiking_catalog(small_catalog, tmp_path_factory):
+    """The same patient with a recording of spikes too, already run."""
+    from shutil import copytree
+
+    from small_patient import write_spikes
+
+    from seeglab.cli import main
+
+    folder = copytree(small_catalog.parent, tmp_path_factory.mktemp("spiking") / "study")
+    write_spikes(folder)
+    catalog = folder / small_catalog.name
+    catalog.write_text(catalog.read_text().replace("[day1.edf]", "[day1.edf, spikes.edf]"))
+    assert main(["run", str(catalog)]) == 0
+    return catalog
+
+
+@pytest.fixture(scope="session")
 def small_head(tmp_path_factory):
     """A folder with a coarse simulated patient's raw files, named as the demo's. Only read it."""
     from small_head import write_small_head

@@ -1,5 +1,8 @@
 """A simulated patient that runs in seconds: a layered sphere, given as ready-made results."""
 
+import numpy as np
+import xarray as xr
+
 from seeglab import head_model
 from seeglab._data import make_stimulations
 from seeglab.io._edf import write_edf
@@ -7,10 +10,11 @@ from seeglab.io._electrode_export import write_electrodes
 from seeglab.io._tables import write_table
 from seeglab.io._volumes import write_volume
 from seeglab.simulate._phantom import sphere_phantom
-from seeglab.simulate._recording import simulate_recording
+from seeglab.simulate._recording import background, simulate_recording
 
 PLANTED = {"csf": 1.4, "grey": 0.33, "white": 0.2}
 PAIRS = [("A2", "A3"), ("A6", "A7"), ("B4", "B5"), ("A'1", "A'2"), ("A'7", "A'8"), ("B'5", "B'6")]
+SPIKE_AT = (20.0, 4.0, 10.0)  # mm
 
 CATALOG = """\
 patients:
@@ -39,3 +43,16 @@ def write_small_patient(folder):
     write_table(folder / "planted.tsv", ["tissue", "conductivity"], PLANTED.items())
     (folder / "data_catalog.yaml").write_text(CATALOG)
     return folder / "data_catalog.yaml"
+
+
+def write_spikes(folder):
+    """Write `spikes.edf`: 20 spikes of a dipole at `SPIKE_AT`, by the exact series, marked late."""
+    model = head_model(*sphere_phantom(), "spheres")
+    pattern = model.lead_field([SPIKE_AT], PLANTED).isel(point=0) @ xr.DataArray(
+        [2e-7, 0, 1e-7], dims="axis"
+    )
+    time, peaks, random = np.arange(22 * 512) / 512, np.arange(1.0, 21), np.random.default_rng(0)
+    wave = np.exp(-0.5 * ((time[:, None] - peaks) / 0.01) ** 2).sum(axis=1)
+    voltage = pattern * xr.DataArray(wave, {"time": time}) + background(len(pattern), time, random)
+    marks = [(peak + random.uniform(0, 0.02), 0.0, "Spike, Mr Dupont") for peak in peaks]
+    write_edf(folder / "spikes.edf", voltage, marks)

@@ -37,11 +37,8 @@ def butterfly(
         {"x": time, "y": scale * values[row], "colour": colours[row], "contact": names[row]}
         for row in np.argsort(sizes)
     ]
-    low, high = scale * (
-        np.array([np.nanmin(values), np.nanmax(values)]) + [-0.1 * most, 0.1 * most]
-    )
+    low, high = scale * (np.nanmin(values) - 0.1 * most), scale * (np.nanmax(values) + 0.1 * most)
     start, stop = 1e3 * np.array(window or (0, 0))
-    # `bands` widens by half a place on each side, here half a millisecond.
     shade = _marks.bands([np.array([start, stop] if window else [])], (low, high))
     lines = _style.lines(hv.Contours(paths, vdims=["colour", "contact"]), 1, color="colour")
     return _style.framed(

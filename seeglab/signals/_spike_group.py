@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import detrend
 
 from seeglab._errors import listed, warn
 from seeglab.signals._spike_epochs import KEPT
 
-CORE = 0.035  # s on each side of the peak; a spike lasts under 70 ms
-QUIET = 0.06  # s before the peak, up to which an epoch is background
+CORE = 0.07  # s on each side of the peak; holds a spike whole, and most of a sharp wave
+QUIET = 0.1  # s before the peak, up to which an epoch is background
 FEWEST = 3  # spikes; fewer cannot outvote an outlier
 OUTLYING = 4.0  # robust standard deviations from the other spikes
 UNLIKE = 0.5  # of the median correlation; what is less alike is an outlier however they spread
@@ -36,7 +37,7 @@ class Group:
         self._align(reach, max(reach, half))
         peaks = epochs["onset"].values + self.lags / self.rate
         files, order = epochs["recording"].values, np.flatnonzero(self.kept)
-        twice = (np.abs(np.diff(peaks[order])) < CORE) & (files[order][1:] == files[order][:-1])
+        twice = (np.abs(np.diff(peaks[order])) < CORE / 2) & (files[order][1:] == files[order][:-1])
         self.verdicts[order[1:][twice]] = "marked twice"
         self._drop_outliers()
         if self.kept.sum() >= FEWEST:
@@ -81,6 +82,10 @@ class Group:
         samples = self.zero + self.lags[:, None, None] + span
         return np.take_along_axis(values, samples, axis=2)[self.kept]
 
+    def _cores(self) -> np.ndarray:
+        """The samples round each peak, less the slow background, which would mislead a match."""
+        return np.asarray(detrend(self._at(self.scaled, self.core), axis=2))
+
     def _align(self, reach: int, search: int) -> None:
         near = self.scaled[..., self.zero - reach : self.zero + reach + 1]
         lead = near[:, np.median(np.abs(near[self.kept]).max(axis=2), axis=0).argmax()]
@@ -91,7 +96,7 @@ class Group:
         ]
         windows = sliding_window_view(wide, len(self.core), axis=2)
         for _ in range(PASSES):
-            template = np.median(self._at(self.scaled, self.core), axis=0)
+            template = np.median(self._cores(), axis=0)
             # Quiet contacts would match each spike to its own noise.
             power = np.sum(template**2, axis=1)
             loud = power >= ACTIVE * power.max()
@@ -102,7 +107,7 @@ class Group:
         self.strongest = int(np.flatnonzero(self.good)[self.lead])
 
     def _drop_outliers(self) -> None:
-        cores, own = self._at(self.scaled, self.core), np.flatnonzero(self.kept)
+        cores, own = self._cores(), np.flatnonzero(self.kept)
         template = np.median(cores, axis=0)
         power = np.sum(template**2, axis=1)
         loud = power >= ACTIVE * power.max()

@@ -17,8 +17,7 @@ def peak_of(spikes: xr.Dataset, name: str, window: Sequence[float] | None = None
 
     The samples in `window` (s; by default those above half the peak) are weighted by the strongest
     contact's waveform, so that two phases add up and do not cancel. The noise is what the same
-    weights give in the background, which allows for its correlation in time; `background`
-    `(contact, time)` holds draws of it, and so its correlation between contacts too.
+    weights give in the background, which allows for its correlation in time.
     """
     group, time = spikes.sel(group=name), spikes["time"].values
     single = _kept(spikes, name)
@@ -46,10 +45,8 @@ def peak_of(spikes: xr.Dataset, name: str, window: Sequence[float] | None = None
     at_peak = rest[..., inside] @ weights
     variance = np.maximum(np.mean(draws**2, axis=(0, 2)), np.mean(at_peak**2, axis=0))
     noise = np.sqrt(variance / (len(each) - 1))
-    draws = np.moveaxis(draws, 1, 0).reshape(len(noise), -1)
     return xr.Dataset(
         {
-            "background": (("contact", "time"), draws * (noise / draws.std(axis=1))[:, None]),
             "topography": ("contact", each.mean(axis=0), {"units": "V"}),
             "noise": ("contact", noise, {"units": "V"}),
             "single": (("spike", "contact"), each, {"units": "V"}),

@@ -12,7 +12,7 @@ from seeglab.signals._spike_epochs import spike_epochs
 from seeglab.signals._spike_group import CORE, FEWEST, QUIET, Group
 from seeglab.signals._spike_peak import peak_of
 
-LEAST_BEFORE = 0.15  # s; leaves enough background to measure the noise
+LEAST_BEFORE = 0.2  # s; leaves enough background to measure the noise
 FEW = 10  # spikes; Caune (2014) averaged 20, and single ones scattered by 20 mm
 CLEAR = 3.0  # times the background; aligning noise alone gives a peak of about 2
 
@@ -101,9 +101,7 @@ def average_spikes(
         provenance("peak-average", "V", before=before, after=after, shift=shift, bad=bad)
         | {"rate": rate},
     )
-    peaks = xr.concat(
-        [peak_of(spikes, name).drop_dims(["spike", "time"]) for name in groups], "group"
-    )
+    peaks = xr.concat([peak_of(spikes, name).drop_dims("spike") for name in groups], "group")
     return spikes.assign(
         {key: peaks[key].variable for key in ("topography", "noise", "start", "stop")}
     )

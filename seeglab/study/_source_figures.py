@@ -46,11 +46,11 @@ def explained(patient: Any) -> tuple[Any, str, pd.DataFrame]:
     return _sources.explained(one), caption, table.dropna().reset_index()
 
 
-def _main(patient: Any) -> xr.Dataset:
+def _main(patient: Any) -> Any:
     """The commonest spike that has a dipole, or else the first stimulation that was chosen."""
     counts = {} if patient.spikes is None else patient.spikes["count"].to_series().to_dict()
     name = max(patient.dipoles["source"].values.tolist(), key=lambda name: counts.get(name, 0))
-    return xr.Dataset(patient.dipoles.sel(source=name)).assign_attrs(patient.dipoles.attrs)
+    return patient.dipoles.sel(source=name)
 
 
 def _named(one: xr.Dataset) -> str:
@@ -60,9 +60,10 @@ def _named(one: xr.Dataset) -> str:
 def methods(patient: Any) -> Iterator[str]:
     """Sentences for the methods paragraph."""
     if (found := patient.spikes) is not None:
+        shift = 1e3 * found.attrs["parameters"]["shift"]
         kinds = f", in {found.sizes['group']} groups by their names" * (found.sizes["group"] > 1)
         yield (
-            f"Marked spikes were realigned by up to {1e3 * found.attrs['parameters']['shift']:g} ms "
+            f"Marked spikes were realigned by up to {shift:g} ms "
             "by matching to their average (Woody, 1967). After outliers and marks within a "
             "stimulation or on bad or saturated contacts were left out, "
             f"{int(found['count'].sum())} of {found.sizes['spike']} were averaged{kinds}."

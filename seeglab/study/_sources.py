@@ -107,7 +107,7 @@ def fit_source(
                 model,
                 peak["topography"],
                 conductivity,
-                noise=peak["background"],
+                noise=peak["noise"],
                 sensors=pick.sensors,
             )
     fitted = _tissues._as_mapping(conductivity) if isinstance(conductivity, xr.Dataset) else {}
