@@ -9,7 +9,9 @@ import argparse
 import json
 import tempfile
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from _common import table, timed
@@ -18,7 +20,7 @@ from patient import FILES, PLANTED, run
 import seeglab
 from seeglab._data import make_stimulations
 from seeglab.forward._candidates import neighbours
-from seeglab.inverse._measurements import measurements
+from seeglab.inverse._measurements import Measurements, measurements
 from seeglab.inverse._self_check import FOLDS, held_out, locate
 
 SETS = ("strongest", "ipsilateral", "contralateral", "all")
@@ -31,7 +33,9 @@ SAMPLE = slice(None, None, 4)  # of the pairs, to be left out one by one; each c
 MANY = 70  # stimulations
 
 
-def places(model, found, groups, sets=("all",)):
+def places(
+    model: Any, found: Measurements, groups: list[Any], sets: Sequence[str] = ("all",)
+) -> np.ndarray:
     """mm `(set, stimulation, axis)`, NaN for a stimulation in none of the `groups`."""
     at = np.full((len(sets), len(found.volts), 3), np.nan)
     for rows, sigma, _ in groups:
@@ -40,21 +44,21 @@ def places(model, found, groups, sets=("all",)):
     return at
 
 
-def planted_places(found):
+def planted_places(found: Measurements) -> np.ndarray:
     truth = seeglab.read_electrodes(PLANTED / "truth" / "electrodes.tsv")
     ends = [truth.sel(contact=found.volts[end].values).values for end in ("anode", "cathode")]
     return np.mean(ends, axis=0)
 
 
-def apart(a, b):
+def apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.linalg.norm(a - b, axis=-1)
 
 
-def spread(mm):
+def spread(mm: np.ndarray) -> str:
     return f"{np.nanmedian(mm):.2f} / {np.nanmax(mm):.2f}"
 
 
-def table_1(patient, found):
+def table_1(patient: Any, found: Measurements) -> None:
     true, rows, overall = planted_places(found), [], []
     left, shafts = np.char.find(found.volts["anode"].values.astype(str), "'") >= 0, found.shafts
     pairs = patient.model.contacts.values[found.wiring.pairs].mean(axis=1)
@@ -73,10 +77,9 @@ def table_1(patient, found):
             + (f", {np.isnan(mm).sum()} refused" if np.isnan(mm).any() else "")
             for mm in apart(at, true)
         ]
-        rows += [
-            [method, *cells],
-            *[[f"the paper's {method}", *PAPER.get(method, ())]] * (method in PAPER),
-        ]
+        rows.append([method, *cells])
+        if method in PAPER:
+            rows.append([f"the paper's {method}", *PAPER[method]])
         errors = apart(at[-1], true), apart(at[-1], pairs), apart(without, true)
         overall.append([method, *map(spread, errors)])
     print(f"Median mm from the planted place (left: {left.sum()}, right: {(~left).sum()})\n")
@@ -86,7 +89,7 @@ def table_1(patient, found):
     table(["Model", *header], overall)
 
 
-def folds(patient, found):
+def folds(patient: Any, found: Measurements) -> None:
     """What sharing a fit among a fold costs, against leaving out one pair at a time."""
     model, measured, true = patient.model, patient.measured, planted_places(found)
     numbers = found.volts["stimulation"].values  # no pair of this patient is stimulated twice
@@ -107,7 +110,7 @@ def folds(patient, found):
     table(["Conductivities", "From the planted place", "From the first row's place"], rows)
 
 
-def cost(patient, _):
+def cost(patient: Any, _: Measurements) -> None:
     """CPU time of the stage's work, on the model's own potentials: good for timing only."""
     model = patient.model
     pairs = neighbours(model.contacts).isel(stimulation=slice(MANY))
@@ -122,7 +125,7 @@ def cost(patient, _):
 PARTS = {"table": table_1, "folds": folds, "cost": cost}
 
 
-def main(folder):
+def main(folder: Path) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--catalog", type=Path)
