@@ -6,13 +6,15 @@ grid. The model scanned is finite elements of 4 mm with the literature's conduct
 
 import sys
 import warnings
+from collections.abc import Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from _common import table, timed
 from nibabel.affines import apply_affine
-from scipy import ndimage, signal
+from scipy import ndimage, signal, stats
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
@@ -20,6 +22,8 @@ import seeglab
 from seeglab._data import make_contacts
 from seeglab._geometry import grid, sample
 from seeglab._tissues import GREY
+from seeglab.forward._base import HeadModel
+from seeglab.inverse._source_space import observe, source_space
 from seeglab.simulate._anatomy import simulate_head
 from seeglab.simulate._demo import AIMS, CONDUCTIVITY
 from seeglab.simulate._implant import implant_contacts, simulate_implant
@@ -27,12 +31,12 @@ from seeglab.simulate._implant import implant_contacts, simulate_implant
 SAMPLES, BACKGROUND = 40, 1000  # as in Bénar's idealized simulation
 SNR = 10.0  # of sums of squares; his too
 SPACING = 7.0  # mm
-TRIALS, NOISE_TRIALS = 10, 200
+TRIALS, BACKGROUNDS, WINDOWS = 8, 20, 40
 WAVE = np.sin(np.pi * (np.arange(SAMPLES) + 0.5) / SAMPLES)
 
 
 @cache
-def head():
+def head() -> tuple[HeadModel, HeadModel, np.ndarray]:
     """The true model, the model scanned, and points in the grey matter."""
     tissues = simulate_head()[1]
     labels, affine = grid(tissues)
@@ -52,7 +56,7 @@ def head():
 
 
 @cache
-def sensors(kind):
+def sensors(kind: str) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
     """Channel names; the true lead field; where sources may lie; the background's mixing."""
     truth, _, points = head()
     own = truth.contacts[truth.contacts["kind"] == kind]
@@ -62,10 +66,12 @@ def sensors(kind):
     return names, lead[:, seen], points[seen], lead[:, gap > 5].reshape(len(names), -1)
 
 
-def noise(kind, colour, random):
+def noise(
+    kind: str, colour: str, random: np.random.Generator, samples: int = SAMPLES
+) -> tuple[xr.DataArray, ...]:
     """A window and its background: white, or from dipoles all over the grey matter."""
     names, _, _, mixing = sensors(kind)
-    values = random.standard_normal((len(names), SAMPLES + BACKGROUND + 100))
+    values = random.standard_normal((len(names), samples + BACKGROUND + 100))
     if colour != "white":
         covariance = mixing @ mixing.T
         covariance += 0.01 * np.mean(np.diag(covariance)) * np.eye(len(names))
@@ -73,10 +79,10 @@ def noise(kind, colour, random):
     if colour == "space and time":
         values = signal.lfilter([1.0], [1.0, -0.8], values)
     values = xr.DataArray(values, {"contact": names}, ("contact", "time")) * 1e-5 / values.std()
-    return values[:, -SAMPLES:], values[:, 50 : 50 + BACKGROUND]
+    return values[:, -samples:], values[:, 50 : 50 + BACKGROUND]
 
 
-def planted(kind, count, random):
+def planted(kind: str, count: int, random: np.random.Generator) -> tuple[Any, ...]:
     """Synchronous dipoles of like strength at the sensors, over 30 mm apart, in noise."""
     _, lead, points, _ = sensors(kind)
     while True:
@@ -90,7 +96,7 @@ def planted(kind, count, random):
     return window + volts, background, points[chosen]
 
 
-def worst(found, truth):
+def worst(found: Any, truth: np.ndarray) -> float:
     """The largest error in mm once dipoles are paired off; infinite if one is missing."""
     if len(found) < len(truth):
         return np.inf
@@ -98,14 +104,14 @@ def worst(found, truth):
     return gaps[linear_sum_assignment(gaps)].max()
 
 
-def peaks(volume, count):
+def peaks(volume: xr.DataArray, count: int) -> np.ndarray:
     """A map's highest local maxima: the peers are told the true number, and the scan is not."""
     values, affine = grid(volume.fillna(0))
     tops = np.argwhere((values == ndimage.maximum_filter(values, 3)) & (values > 0))
     return apply_affine(affine, tops[np.argsort(-values[tuple(tops.T)])[:count]])
 
 
-def numbers():
+def numbers() -> Iterator[tuple[object, ...]]:
     for kind in ("depth", "scalp"):
         for count in (1, 2, 3):
             random, rows = np.random.default_rng(count), []
@@ -128,15 +134,30 @@ def numbers():
             )
 
 
-def alarms():
+def alarms() -> Iterator[tuple[object, ...]]:
+    """Each background sets a threshold, and fresh windows of the same noise are held against it."""
+    model, rows = head()[1], (("white", False), ("space", True), ("space and time", True))
     for kind in ("depth", "scalp"):
-        for colour, given in (("white", False), ("space", True), ("space and time", True)):
-            random, raised = np.random.default_rng(0), 0
-            for _ in range(NOISE_TRIALS):
-                data, background = noise(kind, colour, random)
-                options = {"noise": background if given else None, "dipoles": 1, "spacing": 10.0}
-                raised += seeglab.map_sources(head()[1], data, **options).sizes["source"]
-            yield kind, colour, "given" if given else "none", f"{raised / NOISE_TRIALS:.1%}"
+        lead = source_space(model, sensors(kind)[0], spacing=10.0).lead
+        for colour, given in rows:
+            random, raised = np.random.default_rng(0), []
+            for _ in range(BACKGROUNDS):
+                data, background = noise(kind, colour, random, WINDOWS * SAMPLES)
+                first, whitening = data[:, :SAMPLES], background[:, : BACKGROUND // 2]
+                found = seeglab.map_sources(
+                    model, first, noise=background if given else None, dipoles=1, spacing=10.0
+                )
+                whitener = observe(model, first, whitening if given else None).whitener
+                white = whitener @ data.values
+                bases = np.linalg.qr(np.tensordot(whitener, lead, 1).swapaxes(0, 1))[0]
+                seen = np.tensordot(bases, white, (1, 0)).reshape(-1, 3, WINDOWS, SAMPLES)
+                best = np.einsum("pawt,pawt->pw", seen, seen).max(axis=0)
+                total = np.sum(white.reshape(-1, WINDOWS, SAMPLES) ** 2, axis=(0, 2))
+                ratios = (len(white) - 3) / 3 * best / (total - best)
+                assert found["count"] or np.isclose(ratios[0], found["f"].item())
+                raised.append(np.mean(ratios >= found["threshold"].item()))
+            rate = f"{100 * np.mean(raised):.1f} ± {100 * stats.sem(raised):.1f} %"
+            yield kind, colour, "given" if given else "none", rate
 
 
 PARTS = {

@@ -24,7 +24,7 @@ def scan(problem: Problem, dipoles: int, false_alarm: float, model_error: float)
     """F-tests of each number of dipoles against one fewer, and the maps that go with them."""
     rows, samples = problem.signal.shape
     total = float(np.sum(problem.compact**2))
-    most = min(dipoles, (rows - 1) // ROWS_PER_DIPOLE) or 1
+    most = min(dipoles, (rows - 1) // ROWS_PER_DIPOLE, len(problem.points)) or 1
     if most < dipoles:
         warn(f"{rows} independent channels can test for no more than {most} of {dipoles} dipoles.")
     background = _bootstrap.white(rows) if problem.background is None else problem.background

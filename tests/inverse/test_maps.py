@@ -8,21 +8,26 @@ from scipy import signal, stats
 from scipy.spatial.distance import cdist
 
 from seeglab import InputError, SeeglabWarning, head_model, map_sources
+from seeglab._data import make_contacts
 from seeglab._geometry import grid, sample
 from seeglab.inverse import _bootstrap
 from seeglab.inverse._scan_subspaces import all_combinations, orthonormal
 from seeglab.simulate._phantom import sphere_phantom
 
-PLACES = np.array([[17.3, 2.2, 4.1], [-14.2, -3.4, -5.7], [-8.8, 14.1, 15.2]])
+SHAFTS = "ABCDEFGH"
+PLACES = np.array([[13.3, 8.2, 4.6], [-12.2, -7.7, -4.9], [-9.8, 0.4, 9.2]])
 MOMENTS = np.array([[1.0, 0.4, -0.6], [-0.3, 1.0, 0.5], [0.7, 0.2, 0.9]]) * 1e-8
 WAVE = np.sin(np.linspace(0.2, 3, 12))
 
 
 @pytest.fixture(scope="module")
 def heads():
-    """The truth has layers; the model that is scanned has them at other conductivities."""
-    phantom = sphere_phantom(per_shaft=12)
-    return head_model(*phantom, "spheres"), head_model(*phantom, "spheres")
+    """Two heads with eight parallel shafts. The truth is given other conductivities."""
+    tissues = sphere_phantom()[0]
+    rows = [(-16, 0), (-8, 14), (8, 14), (16, 0), (8, -14), (-8, -14), (0, 0), (0, 23)]
+    places = [(x, y, z) for y, z in rows for x in np.linspace(-20, 20, 6)]
+    contacts = make_contacts([f"{shaft}{n}" for shaft in SHAFTS for n in range(1, 7)], places)
+    return head_model(tissues, contacts, "spheres"), head_model(tissues, contacts, "spheres")
 
 
 def recorded(truth, count, waves=None):
@@ -99,9 +104,7 @@ def test_music_needs_sources_that_are_not_synchronous(heads):
 
 @pytest.mark.parametrize("method", ["scan", "music", "minimum-norm"])
 def test_a_shuffled_bipolar_topography_with_a_gap_is_placed(heads, method):
-    channels = [
-        f"{shaft}{n}-{shaft}{n + 1}" for shaft in ("B'", "A", "B", "A'") for n in range(1, 12)
-    ]
+    channels = [f"{shaft}{n}-{shaft}{n + 1}" for shaft in SHAFTS for n in range(1, 6)]
     data = heads[0].lead_field(PLACES[:1], channels=channels)[::-1, 0, 0] * 1e-8
     data[3] = np.nan
     found = map_sources(heads[1], data, method=method, spacing=3.0, dipoles=1)
