@@ -68,7 +68,7 @@ def dipole_layer(dipole: xr.Dataset) -> _layers.Layer:
     def paint(rgb: np.ndarray, points: np.ndarray) -> None:
         offsets = points - position
         inside = np.linalg.norm(offsets @ inverse, axis=-1) <= 1
-        _layers._tint(rgb, inside, to_rgb(REGION), 0.55)
+        _layers._tint(rgb, inside, to_rgb(REGION), 0.4)
         flat = np.ptp(points[[0, -1]][:, [0, -1]], axis=(0, 1)) > 0
         if np.abs(offsets[0, 0, ~flat]).max(initial=0) <= _slices.NEAR:
             offsets, seen = offsets * flat, arrow * flat

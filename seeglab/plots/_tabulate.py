@@ -44,6 +44,10 @@ def _series(element: Any, options: dict[str, Any]) -> Iterator[Columns]:
     if isinstance(element, hv.RGB):
         ends = (np.array(element.range(index)) for index in (0, 1))
         yield {"series": "picture's corners"} | _placed(element, options, *ends)
+    elif isinstance(element, hv.Contours) and "contact" in element.vdims:  # traces on one axis
+        for path in element.split():
+            x, y, names = (path.dimension_values(name) for name in ("x", "y", "contact"))
+            yield {"contact": names} | _placed(element, options, x, y)
     elif isinstance(element, hv.Contours):
         yield from _stack(element, options)
     else:

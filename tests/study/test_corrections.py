@@ -65,9 +65,11 @@ def test_a_run_redoes_what_depends_on_a_correction_and_no_more(small_catalog, tm
     corrections.save_settings("separate", method="harmonic")
     assert run() == []
     corrections.save_bad_contacts(["Z9"])
-    assert run() == ["channels"] and any("no recording holds them: Z9" in line for line in said)
+    assert run() == ["channels", "spikes"]
+    assert any("no recording holds them: Z9" in line for line in said)
     corrections.save_bad_contacts(["B2", "Z9"])
-    assert run() == ["separation 1", "propagation", "name check", "pairs", "fit", "self-check"]
+    redone = ["separation 1", "propagation", "name check", "pairs", "fit", "spikes", "self-check"]
+    assert run() == redone
 
     corrections.save_settings("separate", method="fir-gevd")
     shutil.rmtree(folder / "results")
