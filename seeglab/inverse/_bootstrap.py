@@ -50,7 +50,7 @@ def _windows(size: int, samples: int, block: int, draws: int) -> sparse.csr_arra
     lengths = np.diff([*range(0, samples, block), samples])
     starts = np.random.default_rng(0).integers(0, size - lengths, (draws, len(lengths)))
     ends = np.stack([starts, starts + lengths], axis=-1).ravel()
-    signs = np.tile(np.float32([-1, 1]), starts.size)
+    signs = np.tile(np.array([-1, 1], np.float32), starts.size)
     return sparse.csr_array(
         (signs, (np.repeat(np.arange(draws), 2 * len(lengths)), ends)), shape=(draws, size)
     )

@@ -34,7 +34,7 @@ class Problem:
     @cached_property
     def compact(self) -> np.ndarray:
         """`signal` in as few columns as hold all of it."""
-        return np.linalg.qr(self.signal.T, mode="r").T
+        return np.asarray(np.linalg.qr(self.signal.T, mode="r")).T
 
     @cached_property
     def tree(self) -> KDTree:
