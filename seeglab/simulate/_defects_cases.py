@@ -18,7 +18,7 @@ from seeglab.simulate._defects import BRAIN, Head, alter_head
 from seeglab.simulate._defects_scalp import scalp_layout
 
 MODEL: dict[str, Any] = {"method": "fdm", "spacing": 3.0}  # both heads share one grid of nodes
-INWARDS = 8.0  # mm from the cortex under a hole, to where slices show dipoles
+INWARDS = 20.0  # mm from the cortex under a hole, to where slices show dipoles
 LEAST_VENTRICLES = 2.0  # ml; less deep CSF than this is a sulcus or a speck
 
 
@@ -67,7 +67,7 @@ class ModelErrors:
     def sensors(self, which: str) -> xr.DataArray:
         """The contacts of a set in `KINDS`. With too few on the scalp, a layout is simulated."""
         kinds, own = choose(KINDS, which, "set of sensors"), self._contacts
-        own = own[np.isfinite(own).all("axis") & own["kind"].isin(kinds)]
+        own = own[own.notnull().all("axis") & own["kind"].isin(kinds)]
         if "scalp" not in kinds or (own["kind"] == "scalp").sum() >= FEWEST:
             return own
         both = own[own["kind"] != "scalp"], scalp_layout(self.tissues)

@@ -107,7 +107,7 @@ class Spikes:
             sigma = planted["conductivity"]["grey"]
             self.landscape.draw(_simulation.patch_search(found, planted["area"], sigma))
             area, low, high = (float(found[n]) / CM2 for n in ("area", "area_lower", "area_upper"))
-            same = " One model made and fitted these." * (self._names[0] == self._names[1])
+            same = " With one model, it is the best case." * (self._names[0] == self._names[1])
             self.verdict.say(
                 f"Simulated; darker fits better. Best: {area:.1f} cm² ({low:.1f} to {high:.1f}) "
                 f"at {float(_simulation.brain_conductivity(found)):.2f} S/m.{same}"

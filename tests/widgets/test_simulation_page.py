@@ -21,7 +21,7 @@ def test_spikes_wait_for_the_button_and_their_area_is_found_again(page):
     assert page.planes.view["pictures"] != before
     assert float(page.spikes.found["area"]) == pytest.approx(400, rel=0.2)
     assert page.spikes.traces.figure() and page.spikes.landscape.figure()
-    assert "One model made and fitted" in page.spikes.verdict.value
+    assert "the best case" in page.spikes.verdict.value
 
 
 def test_a_wrong_skull_costs_the_scalp_more_than_the_depth(page, monkeypatch):
