@@ -20,6 +20,10 @@ SCALP_ARRAY = 16  # electrodes; from about the 10-20 system on, the scalp surrou
 WIDE = 15.0  # mm of a region's radius; it then spans more than a gyrus and its neighbours
 STRAIGHT = 1.0  # mm RMS off a line; a shaft bends less
 POOR = 0.8  # goodness of fit; the usual least for accepting a dipole
+CLEAR = 2.0  # times a window's fourth singular value, which for one dipole is noise
+BLUR = 0.5  # cells by which a model on a grid misplaces a source among the contacts
+#: The same through the skull: the worst errors in the sphere test of Vanrumste (2001), rounded up.
+SKULL_BLUR = {"fdm": 2.5, "fem": 5.0}
 FINEST = 0.05  # mm; no region is narrower than the descent is exact
 
 
@@ -72,16 +76,25 @@ def fit_dipole(
     residual = seen.volts - lead @ moment
     gof = 1 - (seen.whiten(residual) ** 2).sum() / (white**2).sum()
 
-    distance = float(problem.sensors.query(position)[0])
+    gaps = np.linalg.norm(places[used] - position, axis=1)
+    distance, on_scalp = float(gaps.min()), np.zeros(len(used), bool)
+    if "kind" in model.contacts.coords:
+        on_scalp = model.contacts["kind"].values[used] == "scalp"
     slopes = problem.linearized(points[:1], np.clip(distance / 30, 0.05, 1.0))[1][0]
     curvature = slopes @ slopes.T
     freedom = (len(data) - 3) * data.shape[1] - 3
-    variance, allowed = _region.allowance(left, freedom, seen.level and float(size**-2))
+    stated = seen.level and float(inflation / size**2)
+    variance, allowed = _region.allowance(left, freedom, stated)
     middles = _middles(seen, places)
     neighbour = KDTree(middles).query(middles, 2)[1][:, 1]
-    shared = _region.shared_misfit(residual @ courses, neighbour)
-    blur = max(model.parameters.get("spacing", 0) / 2, FINEST)
-    allowed = max(inflation * allowed + 3 * shared * left, _region.model_error(distance, blur) ** 2)
+    # Back on the channels, less what the stated noise has in common.
+    unexplained = seen.whitener.T @ seen.whiten(residual @ courses)
+    weights = np.linalg.norm(seen.whitener, axis=0)[:, None] + np.finfo(float).tiny
+    shared = _region.shared_misfit(unexplained / weights, neighbour)
+    cell = model.parameters.get("spacing", 0.0)
+    through_skull = gaps[~on_scalp].min(initial=np.inf) > FAR and on_scalp.any()
+    blur = max(cell * (SKULL_BLUR.get(model.method, BLUR) if through_skull else BLUR), FINEST)
+    allowed = max(allowed + 3 * shared * left, _region.model_error(distance, cell) ** 2)
     if len(data) <= 6:  # any number of places may fit exactly, and no scan would find them all
         allowed = np.inf
     most = np.linalg.norm(points - position, axis=1).max()
@@ -91,14 +104,13 @@ def fit_dipole(
         lambda offsets: problem.costs(position + offsets) <= min(left + allowed, 1),
     )
     radius = float(np.linalg.norm(region[0]))
-    kinds = model.contacts["kind"].values[used] if "kind" in model.contacts.coords else []
-    surrounded = list(kinds).count("scalp") >= SCALP_ARRAY
+    surrounded = on_scalp.sum() >= SCALP_ARRAY
     _judge(len(data), places[used], 0.0 if surrounded else distance, radius, gof)
 
     dims, shape = seen.data.dims, seen.data.shape
     covariance = np.full((3, 3), np.nan)
     if np.isfinite(variance):
-        covariance = inflation * variance * np.linalg.inv(curvature + 1e-12 * np.eye(3))
+        covariance = variance * np.linalg.inv(curvature + 1e-12 * np.eye(3))
     variables = {
         "position": ("axis", position, {"units": "mm", "frame": model.frame}),
         "moment": (("axis", *dims[1:]), moment.reshape(3, *shape[1:]), {"units": "A·m"}),
@@ -132,18 +144,14 @@ def _middles(seen: Observed, places: np.ndarray) -> np.ndarray:
 def _time_courses(white: np.ndarray) -> tuple[np.ndarray, float]:
     """The up to three time courses `(time, component)` that stand above the noise.
 
-    Also the factor by which estimating them from the data raises the position's variance.
+    Also the factor by which estimating them from the data raises the noise's variance.
     """
-    if white.shape[1] <= 3:
-        return np.eye(white.shape[1]), 1.0
+    if min(white.shape) <= 3:
+        return np.linalg.svd(white, full_matrices=False)[2].T, 1.0
     _, sizes, courses = np.linalg.svd(white, full_matrices=False)
-    ratio = min(white.shape) / max(white.shape)
-    # The threshold of Gavish and Donoho (2014), for noise of unknown size.
-    edge = np.polyval([0.56, -0.95, 1.82, 1.43], ratio) * np.median(sizes)
-    count = int(np.clip((sizes > max(edge, 1e-6 * sizes[0])).sum(), 1, 3))
-    noise = (sizes[count:] ** 2).sum() / max(len(white) - count, 1)
-    signal = max(sizes[0] ** 2 - noise, 0.1 * noise)
-    return courses[:count].T, float(1 + noise / signal)
+    count = max(int((sizes[:3] > max(CLEAR * sizes[3], 1e-6 * sizes[0])).sum()), 1)
+    noise = (sizes[count:] ** 2).sum() / (len(white) - count)
+    return courses[:count].T, float(1 + noise / max(sizes[0] ** 2 - noise, 0.1 * noise))
 
 
 def _judge(rank: int, places: np.ndarray, distance: float, radius: float, gof: float) -> None:

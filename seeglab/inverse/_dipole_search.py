@@ -19,6 +19,7 @@ STEP = 0.05  # mm of a difference quotient
 SETTLED = 0.01  # mm; a descent ends at a shorter step
 MOST_STEPS = 25
 CLOSE = 0.05  # of the data's norm; as large as the model error that a region allows for
+RING_REACH = 2 * SPACING  # mm from a shaft; the scan itself resolves a wider ring
 TURNS = 8  # places round a shaft that are tried
 
 
@@ -151,7 +152,7 @@ def _descend(
         # A start goes on while it may yet be the best, or come close enough to widen the region.
         hope, close = costs - 2 * most, best * (1 + 8 / residuals.shape[1])
         live &= (hope <= best) | ((hope < close + CLOSE**2) & (costs > close + CLOSE**2 / 25))
-        live &= (length > SETTLED) & (gain > 1e-4 * costs)
+        live &= (length > SETTLED) & (gain > np.where(costs > best, 2e-3, 1e-4) * costs)
         apart = np.linalg.norm(points[:, None] - points, axis=-1)
         live &= ~((apart < 0.5) & (costs < costs[:, None])).any(axis=1)
         if not live.any():
@@ -190,7 +191,7 @@ def _ring(problem: Problem, point: np.ndarray) -> np.ndarray:
     """The point turned about the line of its nearest contacts, which cannot tell these apart."""
     near = problem.sensors.data[problem.sensors.query(point, min(4, problem.sensors.n))[1]]
     _, sizes, axes = np.linalg.svd(near - near.mean(axis=0))
-    if sizes[1] > 0.2 * sizes[0]:
+    if sizes[1] > 0.2 * sizes[0] or np.linalg.norm(near[0] - point) > RING_REACH:
         return np.empty((0, 3))
     across = axes[1:].T @ axes[1:] @ (point - near.mean(axis=0))
     angles = 2 * np.pi * np.arange(1, TURNS)[:, None] / TURNS

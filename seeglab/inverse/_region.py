@@ -50,9 +50,9 @@ def shared_misfit(residual: np.ndarray, neighbour: np.ndarray) -> float:
     return float(np.clip((common - chance) / max(1 - chance, chance), 0, 1))
 
 
-def model_error(distance: float, blur: float) -> float:
+def model_error(distance: float, cell: float) -> float:
     """The share of the data's norm by which a model errs, `distance` mm from a contact."""
-    return MODEL_ERROR + NEAR_ERROR * min(1.0, max(NEAR, 5 * blur) / max(distance, 1.0)) ** 2
+    return MODEL_ERROR + NEAR_ERROR * min(1.0, max(NEAR, 2.5 * cell) / max(distance, 1.0)) ** 2
 
 
 def linearized(
