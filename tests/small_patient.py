@@ -14,7 +14,7 @@ from seeglab.simulate._recording import background, simulate_recording
 
 PLANTED = {"csf": 1.4, "grey": 0.33, "white": 0.2}
 PAIRS = [("A2", "A3"), ("A6", "A7"), ("B4", "B5"), ("A'1", "A'2"), ("A'7", "A'8"), ("B'5", "B'6")]
-SPIKE_AT = (20.0, 4.0, 10.0)  # mm
+SPIKE_AT = (10.0, -2.0, 3.0)  # mm; between shafts A and B, so that the contacts can place it
 
 CATALOG = """\
 patients:

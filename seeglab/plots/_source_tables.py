@@ -22,9 +22,9 @@ def spike_table(spikes: xr.Dataset) -> Rows:
 
 
 def left_out(spikes: xr.Dataset, name: str) -> str:
-    """Such as "2 outlier, 1 stimulation"; "" if every mark of that name was averaged."""
+    """Such as "outlier (2), stimulation (1)"; "" if every mark of that name was averaged."""
     verdicts = Counter(spikes["verdict"].values[spikes["name"].values == name].tolist())
-    return ", ".join(f"{count} {why}" for why, count in verdicts.items() if why != "kept")
+    return ", ".join(f"{why} ({count})" for why, count in verdicts.items() if why != "kept")
 
 
 def facts(dipole: xr.Dataset) -> dict[str, str]:

@@ -126,7 +126,9 @@ def with_dipole(scene: Scene, dipole: xr.Dataset) -> Scene:
         pv.lines_from_points(position + np.cos(turn) * region[a] + np.sin(turn) * region[a - 1])
         for a in range(3)
     ]
-    arrow = pv.Arrow(position, _direction(dipole), shaft_radius=0.04, scale=2 * ARROW)
+    arrow = pv.Arrow(
+        start=position, direction=_direction(dipole), shaft_radius=0.04, scale=2 * ARROW
+    )
     parts = [(pv.Icosphere(2 * SEEN, position, nsub=2), DIPOLE), (arrow, DIPOLE)]
     mesh = scene.mesh
     for part, colour in [

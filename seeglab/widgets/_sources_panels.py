@@ -58,7 +58,7 @@ class SourcePanels:
                 self._draw_pulses(patient, number)
         with self.potentials.drawing():
             self.volts.draw(_sources.explained(self._needed()))
-            self.potentials.caption.say("A good dipole runs through the dots.")
+            self.potentials.caption.say("The line should meet the dots.")
         with self.figures.drawing():
             facts = words.facts(self._needed())
             self.table.fill(["Source", source], list(facts.items()))
