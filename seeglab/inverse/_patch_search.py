@@ -19,7 +19,8 @@ SEARCHED = (0.1, 1.0)  # S/m of grey matter; well beyond the published values on
 STEPS = 40  # areas in the table of errors, as in the paper
 TOUCHING = 2.0  # mm; a contact's length. The potential jumps across the layer, so nearer is a guess
 FEWEST = 4  # independent channels: two unknowns, a sign, and one to judge the fit by
-MODEL_ERROR = 0.02  # of the topography's norm; no head model is trusted further than this
+MODEL_ERROR = 0.05  # of the topography's norm; about what models of one head differ by, this near
+GAIN_ERROR = 1.15  # times either way; lattices differ so in a layer's strength, with no misfit
 APART = 1.5  # upper over lower; wider intervals do not tell area from conductivity
 POOR = 0.8  # goodness of fit
 
@@ -54,7 +55,7 @@ def fit_patch(
     areas = patch["area"].values.cumsum()
     # Potentials fall as 1/σ when all tissues scale, so one lead field serves the whole search.
     volts = density * given * gain.values.cumsum(axis=1)  # at 1 S/m, (channel, area)
-    data, shapes = seen.whiten(_referenced(seen)), seen.whiten(volts)
+    data, shapes = seen.white[:, 0], seen.whiten(volts)
     power, sizes = data @ data, np.maximum((shapes**2).sum(axis=0), np.finfo(float).tiny)
     overlap = data @ shapes
     ideal = np.abs(overlap) / sizes  # each area's best resistivity
@@ -74,6 +75,7 @@ def fit_patch(
     lower, upper = areas[held][[0, -1]]
     cut_off = bool(held[-1] or low <= SEARCHED[0] or high >= SEARCHED[1])
     separable = bool(max(upper / lower, high / low) < APART) and not cut_off
+    low, high = low / GAIN_ERROR, high * GAIN_ERROR
     found, gof = 1 / resistivity[best], max(1 - errors[best] / power, 0.0)
 
     if gof < POOR:
@@ -92,7 +94,7 @@ def fit_patch(
     signs = np.where(overlap < 0, -1, 1)
     rows = np.unique(np.linspace(0, len(areas) - 1, STEPS + 1).round().astype(int)[1:])
     trials = np.arange(SEARCHED[0], SEARCHED[1] + 0.01, 0.025).round(3)
-    residual = (signs * volts)[:, rows, None] / trials - _referenced(seen)[:, None, None]
+    residual = (signs * volts)[:, rows, None] / trials - seen.volts[:, :, None]
     ratios, volt = np.array(list(sigma.values())) / given, {"units": "V"}
     extent = {"area": areas[best], "area_lower": lower, "area_upper": upper}
     extent["calibrated_area"] = areas[misfit(1 / given).argmin()]
@@ -147,14 +149,9 @@ def _clear_of(
         raise TooLittleData(
             f"A patch needs {FEWEST} independent channels, {TOUCHING:g} mm or more from it."
         )
-    if np.abs(_referenced(seen)).max() <= 1e-12 * np.abs(seen.data.values).max():
+    if np.abs(seen.volts).max() <= 1e-12 * np.abs(seen.data.values).max():
         raise InputError("The topography is flat; expected a spike's peak in V.")
     return seen, left_out
-
-
-def _referenced(seen: Observed) -> np.ndarray:
-    volts, monopolar = seen.data.values.ravel(), seen.montage.minus < 0
-    return np.asarray(volts - monopolar * volts[monopolar].sum() / max(monopolar.sum(), 1))
 
 
 def _dipoles(model: HeadModel, patch: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
