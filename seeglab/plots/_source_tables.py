@@ -35,7 +35,7 @@ def facts(dipole: xr.Dataset) -> dict[str, str]:
             "-", "−"
         ),
         "95 % region": f"within {float(dipole['radius']):.1f} mm",
-        "Nearest contact": f"{dipole['nearest'].item()}, {float(dipole['distance']):.1f} mm away",
+        "Nearest in use": f"{dipole['nearest'].item()}, {float(dipole['distance']):.1f} mm away",
         "Explains": _percent(float(dipole["gof"])),
         "Moment": f"{1e9 * np.linalg.norm(dipole['moment'].values):,.0f} nA·m",
         "Fitted to": f"{int(dipole['measured'].count())} channels"

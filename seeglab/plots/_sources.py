@@ -9,6 +9,7 @@ import numpy as np
 import pyvista as pv
 import xarray as xr
 from matplotlib.colors import to_hex, to_rgb
+from scipy import ndimage
 
 from seeglab._geometry import grid, sample
 from seeglab.plots import _layers, _marks, _planes, _slices, _style
@@ -16,7 +17,7 @@ from seeglab.plots._face import face_cover
 from seeglab.plots._potentials import potentials
 from seeglab.plots._scene import Scene
 
-DIPOLE, REGION = "#e6007e", "#ffd54a"  # unlike grey, every tissue's tint and the potentials' scale
+DIPOLE, REGION = "#e6007e", "#ff9f1c"  # unlike grey, every tissue's tint and the potentials' scale
 DOT, ARROW, THICK = 1.2, 12.0, 0.5  # mm; the dipole's radius, and its arrow's length and radius
 SEEN = 1.5  # times a contact's radius, in 3-D, so that the dipole stands out
 VIEW = 45.0  # mm on each side of a dipole, in a figure
@@ -68,7 +69,8 @@ def dipole_layer(dipole: xr.Dataset) -> _layers.Layer:
     def paint(rgb: np.ndarray, points: np.ndarray) -> None:
         offsets = points - position
         inside = np.linalg.norm(offsets @ inverse, axis=-1) <= 1
-        _layers._tint(rgb, inside, to_rgb(REGION), 0.4)
+        _layers._tint(rgb, inside, to_rgb(REGION), 0.2)  # faint, so that a map shows through
+        rgb[inside & ~ndimage.binary_erosion(inside, iterations=2, border_value=1)] = to_rgb(REGION)
         flat = np.ptp(points[[0, -1]][:, [0, -1]], axis=(0, 1)) > 0
         if np.abs(offsets[0, 0, ~flat]).max(initial=0) <= _slices.NEAR:
             offsets, seen = offsets * flat, arrow * flat

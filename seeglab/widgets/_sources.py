@@ -16,7 +16,7 @@ from seeglab.study._settings import method_of
 from seeglab.study._sources import OWN, Pick
 from seeglab.widgets._controls import Progress, button, picker
 from seeglab.widgets._live import load_bokeh
-from seeglab.widgets._page import Missing, Text, box, served
+from seeglab.widgets._page import Missing, Text, box, served, show
 from seeglab.widgets._panels import needed
 from seeglab.widgets._patient_page import PatientPage, stage_warnings
 from seeglab.widgets._pickers import stimulation_facts
@@ -115,6 +115,8 @@ class SourcesPage(PatientPage):
         if source in settings["dipoles"] or (stored is not None and source in stored["source"]):
             self.model.value = pick.model
         self.window.disabled = _sources.stimulation_of(source) is not None
+        for control in (self.window, self.peak):
+            show(control, not self.window.disabled)
         if not self.window.disabled:
             first, last = (
                 round(1e3 * float(self._data[source]["time"][n]) * 0.99) for n in (0, -1)
