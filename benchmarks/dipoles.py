@@ -128,7 +128,7 @@ def near() -> Rows:
     for low, high in ((2, 5), (5, 20), (20, 60)):
         for method in ("exact", "fem", "fdm"):
             rng, errors, held = np.random.default_rng(0), [], []
-            for _ in range(60):
+            for _ in range(100):
                 place = beside(depth().contacts.values, low, high, rng)
                 data = volts(depth(), place, direction(rng), SIGMA)
                 fit = seeglab.fit_dipole(depth(method), data, SIGMA)
