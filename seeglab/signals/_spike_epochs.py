@@ -115,7 +115,7 @@ def _cut(
     verdicts = np.full(len(rows), KEPT, object)
     verdicts[[bool(set(name.upper().split()) & set(bad_names)) for name in names]] = "bad contact"
     verdicts[_stimulated(recording, onsets + time[0], onsets + time[-1])] = "stimulation"
-    verdicts[np.isnan(values).any(axis=2).all(axis=1)] = "incomplete"
+    verdicts[np.isnan(values.sum(axis=2)).all(axis=1)] = "incomplete"
     return xr.Dataset(
         {
             "voltage": (("spike", "contact", "time"), values),

@@ -47,7 +47,7 @@ class Group:
     def kept(self) -> np.ndarray:
         return np.asarray(self.verdicts == KEPT)
 
-    def _reject(self, which: np.ndarray, why: str) -> None:
+    def _reject(self, which: Any, why: str) -> None:
         self.verdicts[which & self.kept] = why
 
     def _screen(self, epochs: xr.Dataset, reach: int) -> bool:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -46,7 +47,7 @@ def average_spikes(
             f"Expected, in s, `before` from {LEAST_BEFORE} to 5, `after` from {QUIET} to 5 and "
             f"`shift` from 0 to 0.5; not {before}, {after} and {shift}."
         )
-    recordings = recording if isinstance(recording, list | tuple) else [recording]
+    recordings: Any = recording if isinstance(recording, list | tuple) else [recording]
     bad = [bad] if isinstance(bad, str) else list(bad or ())
     room = shift + max(shift, CORE) + 0.01  # s; each spike moves, and then their average does
     epochs = spike_epochs(recordings, marks, pattern, (before + room, after + room), bad)

@@ -33,8 +33,8 @@ def pick_of(settings: Mapping[str, Keywords], source: str) -> Pick:
 
 
 def _pick(keys: Keywords) -> Pick:
-    window = keys.get("window")
-    return Pick(**keys | {"window": window and (float(window[0]), float(window[1]))})
+    pick = Pick(**keys)
+    return pick._replace(window=pick.window and (float(pick.window[0]), float(pick.window[1])))
 
 
 def stored_pick(dipoles: xr.Dataset, source: str) -> Pick:
