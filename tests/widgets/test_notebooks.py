@@ -131,6 +131,7 @@ def test_a_patient_gets_a_result_or_a_sentence(path, patient, uneven_catalog, mo
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS[1:], ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore:Area and conductivity cannot be told apart")  # as in a sphere
 def test_the_calls_compute_anew_when_asked(path, uneven_catalog, monkeypatch, capsys):
     monkeypatch.setenv("SEEGLAB_CATALOG", str(uneven_catalog))
     quicker = partial(seeglab.compare_models, models=["Infinite medium"])
