@@ -11,6 +11,7 @@ from seeglab._errors import InputError, TooLittleData, choose, warn
 from seeglab.forward._base import HeadModel
 from seeglab.inverse import _region
 from seeglab.inverse._dipole_search import Problem, moments, scan, search
+from seeglab.inverse._noise import estimation_cost
 from seeglab.inverse._sensors import SENSORS
 from seeglab.inverse._source_space import Observed, observe
 
@@ -83,18 +84,19 @@ def fit_dipole(
     slopes = problem.linearized(points[:1], np.clip(distance / 30, 0.05, 1.0))[1][0]
     curvature = slopes @ slopes.T
     freedom = (len(data) - 3) * data.shape[1] - 3
+    cost = estimation_cost(noise, seen.channels)
     stated = seen.level and float(inflation / size**2)
     variance, allowed = _region.allowance(left, freedom, stated)
     middles = _middles(seen, places)
     neighbour = KDTree(middles).query(middles, 2)[1][:, 1]
     # Back on the channels, less what the stated noise has in common.
-    unexplained = seen.whitener.T @ seen.whiten(residual @ courses)
+    unexplained = seen.whitener.T @ seen.whiten(residual)
     weights = np.linalg.norm(seen.whitener, axis=0)[:, None] + np.finfo(float).tiny
     shared = _region.shared_misfit(unexplained / weights, neighbour)
     cell = model.parameters.get("spacing", 0.0)
     through_skull = gaps[~on_scalp].min(initial=np.inf) > FAR and on_scalp.any()
     blur = max(cell * (SKULL_BLUR.get(model.method, BLUR) if through_skull else BLUR), FINEST)
-    allowed = max(allowed + 3 * shared * left, _region.model_error(distance, cell) ** 2)
+    allowed = max(cost * allowed + 3 * shared * left, _region.model_error(distance, cell) ** 2)
     if len(data) <= 6:  # any number of places may fit exactly, and no scan would find them all
         allowed = np.inf
     most = np.linalg.norm(points - position, axis=1).max()
@@ -110,7 +112,7 @@ def fit_dipole(
     dims, shape = seen.data.dims, seen.data.shape
     covariance = np.full((3, 3), np.nan)
     if np.isfinite(variance):
-        covariance = variance * np.linalg.inv(curvature + 1e-12 * np.eye(3))
+        covariance = cost * variance * np.linalg.inv(curvature + 1e-12 * np.eye(3))
     variables = {
         "position": ("axis", position, {"units": "mm", "frame": model.frame}),
         "moment": (("axis", *dims[1:]), moment.reshape(3, *shape[1:]), {"units": "A·m"}),
@@ -132,7 +134,7 @@ def fit_dipole(
         confidence=_region.CONFIDENCE,
     )
     coords = {name: each for name, each in seen.data.coords.items() if name not in variables}
-    coords |= {"axis": _data.AXES, "axis2": _data.AXES}  # type: ignore[dict-item]
+    coords |= {"axis": _data.AXES, "axis2": _data.AXES}
     return xr.Dataset(variables, coords, attrs | {"frame": model.frame})
 
 

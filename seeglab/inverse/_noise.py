@@ -33,6 +33,17 @@ def whitener(noise: Any, channels: list[str], monopolar: np.ndarray) -> np.ndarr
     return np.asarray((directions[:, some] / np.sqrt(variances[some])).T @ basis)
 
 
+def estimation_cost(noise: Any, channels: list[str]) -> float:
+    """The factor on a fit's variance for weights that come from a baseline of finite length."""
+    if not isinstance(noise, xr.DataArray) or noise.sizes.get("time", 0) < FEWEST_SAMPLES:
+        return 1.0
+    values = noise.transpose("contact", ...).values.reshape(noise.sizes["contact"], -1)
+    values = values[_rows(channels, noise["contact"].values)].astype(float)
+    values = values[:, ~np.isnan(values).all(axis=0)]
+    scores = (values - values.mean(axis=1, keepdims=True)) / values.std(axis=1, keepdims=True)
+    return 1 + min(len(channels) / _independent(scores), 1.0)
+
+
 def _without(direction: np.ndarray) -> np.ndarray:
     """Orthonormal rows that span all but one direction, by Householder's reflection."""
     if not direction.any():
@@ -86,13 +97,16 @@ def _covariance(baseline: np.ndarray, channels: list[str]) -> np.ndarray:
     sd = _positive(baseline.std(axis=1, ddof=1) * (np.ptp(baseline, axis=1) > 0), channels)
     scores = (baseline - baseline.mean(axis=1, keepdims=True)) / sd[:, None]
     correlation = scores @ scores.T / (count - 1)
-    # Bartlett's formula: samples of a smooth signal count for less.
-    power = (abs(np.fft.rfft(scores)) ** 2).mean(axis=0)
-    independent = min(count, count * power.mean() ** 2 / (power**2).mean())
     off = correlation[~np.eye(len(sd), dtype=bool)] ** 2
-    chance = (1 + off).sum() / independent
+    chance = (1 + off).sum() / _independent(scores)
     share = chance / max(off.sum(), chance, np.finfo(float).tiny)
     return np.asarray(((1 - share) * correlation + share * np.eye(len(sd))) * np.outer(sd, sd))
+
+
+def _independent(scores: np.ndarray) -> float:
+    """How many samples `(channel, time)` are worth, by Bartlett's formula: fewer, if smooth."""
+    power = (abs(np.fft.rfft(scores)) ** 2).mean(axis=0)
+    return float(scores.shape[1] * power.mean() ** 2 / (power**2).mean())
 
 
 def _positive(values: np.ndarray, channels: list[str]) -> np.ndarray:

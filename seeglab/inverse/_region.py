@@ -17,6 +17,7 @@ MODEL_ERROR = 0.01  # of the data's norm; the RDM of our numerical models agains
 NEAR_ERROR = 0.04  # more, close to a contact; finite elements err by 3 % there
 NEAR = 5.0  # mm, or 2.5 cells of a coarser model; beyond it that error falls with the square
 BEYOND = 1.1  # times the offset of a place that fits, since the scan has gaps
+INDEPENDENT = 5  # of a window's samples, at most; EEG is smooth over a spike
 PROBINGS = 3
 DIRECTIONS = np.array(
     [step / np.linalg.norm(step) for step in itertools.product((-1, 0, 1), repeat=3) if any(step)]
@@ -40,13 +41,13 @@ def allowance(left: float, freedom: int, variance: float | None) -> tuple[float,
 
 
 def shared_misfit(residual: np.ndarray, neighbour: np.ndarray) -> float:
-    """The share of a residual `(channel, component)` that neighbours have in common, beyond chance.
+    """The share of a residual `(channel, time)` that neighbours have in common, beyond chance.
 
-    Such a misfit is the model's. It does not average out over contacts as noise does.
+    It is the model's, or other sources'. It does not average out over contacts as white noise does.
     """
     power = (residual**2).sum()
     common = (residual * residual[neighbour]).sum() / power if power else 0.0
-    chance = 3 / np.sqrt(residual.size)
+    chance = 3 / np.sqrt(len(residual) * min(residual.shape[1], INDEPENDENT))
     return float(np.clip((common - chance) / max(1 - chance, chance), 0, 1))
 
 
