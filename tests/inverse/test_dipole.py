@@ -55,12 +55,13 @@ def test_every_head_model_finds_the_dipole(method):
     names = volts["contact"].values
     bipolar = volts.copy(data=volts.values - np.roll(volts.values, 1))
     bipolar["contact"] = [f"{a}-{b}" for a, b in zip(names, np.roll(names, 1), strict=True)]
+    rough = 2 if method == "fdm" else 1  # its cubes are not refined at the contacts
     for data in (volts, bipolar):
         fit = fit_dipole(model, data, UNIFORM)
-        assert off(fit) < (2 if method == "fdm" else 1) and fit["gof"] > 0.99
+        assert off(fit) < rough and fit["gof"] > 0.99
         assert fit["radius"] < 15
         assert in_region(fit, PLACE)
-        assert np.linalg.norm(fit["moment"].values - MOMENT) < 0.1 * np.linalg.norm(MOMENT)
+        assert np.linalg.norm(fit["moment"].values - MOMENT) < 0.1 * rough * np.linalg.norm(MOMENT)
 
 
 @quiet
