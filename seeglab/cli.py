@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -42,16 +43,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"seeglab {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (_demo, _check, _run, _figures, _lab, _serve):
+    for command in (_demo, _init, _check, _run, _figures, _lab, _serve):
         about = command.__doc__
         sub = commands.add_parser(command.__name__.lstrip("_"), help=about, description=about)
         sub.set_defaults(command=command)
+        if command is _init:
+            sub.add_argument("folder", help="a BIDS data set, which is only read")
         if command is not _demo:
             sub.add_argument("catalog", nargs="?", default=CATALOG, help="default: %(default)s")
         if command is _figures:
             sub.add_argument("--faces", action="store_true", help="do not cover the face in slices")
         if command in (_lab, _serve):
             sub.add_argument("--port", type=int, help="default: the usual one, or any that is free")
+        if command is _serve:
+            sub.add_argument("--apps", metavar="FOLDER", help="serve your own apps, from there")
     return parser
 
 
@@ -65,6 +70,14 @@ def _demo() -> int:
     which = "" if catalog.name == CATALOG else f" {catalog.name}"
     _say(f"Notebooks: {seeglab} lab{which}\nApps: {seeglab} serve{which}")
     return status
+
+
+def _init(folder: str, catalog: str) -> None:
+    """write a new catalog for a BIDS data set"""
+    from seeglab.study._init import write_catalog
+
+    written = _shortest(write_catalog(folder, catalog, _say))
+    _say(f"Wrote {written}. Read it, then: seeglab check {shlex.quote(written)}")
 
 
 def _check(catalog: str) -> int:
@@ -132,11 +145,11 @@ def _lab(catalog: str, port: int | None) -> None:
     lab(_opened(catalog).path, port)
 
 
-def _serve(catalog: str, port: int | None) -> None:
+def _serve(catalog: str, port: int | None, apps: str | None) -> None:
     """serve the read-only apps on this machine"""
     from seeglab.study._launch import serve
 
-    serve(_opened(catalog).path, port)
+    serve(_opened(catalog).path, port, apps=apps)
 
 
 def _opened(catalog: str) -> "Catalog":

@@ -5,8 +5,8 @@ from pathlib import Path
 from seeglab._errors import InputError
 from seeglab.io._catalog import DEFAULT_NAME, Catalog
 from seeglab.io._files import write_text
+from seeglab.study._copies import shipped
 from seeglab.study._graph import Say
-from seeglab.study._launch import shipped
 
 PATIENT = "demo"
 SECOND_NAME = "demo_catalog.yaml"  # where the folder's own catalog is about other patients

@@ -21,12 +21,17 @@ STAGES = {
 
 def apps(folder: Path) -> dict[str, dict[str, Any]]:
     """Each notebook's `title`, `description`, `icon` and `order`, by its name and in that order."""
-    found = {
-        path.stem: {"title": path.stem, "order": float("inf")}
-        | json.loads(path.read_text(encoding="utf-8"))["metadata"]
-        for path in sorted(folder.glob("*.ipynb"))
-    }
+    found = {path.stem: _about(path) for path in sorted(folder.glob("[!.]*.ipynb"))}
     return dict(sorted(found.items(), key=lambda item: item[1]["order"]))
+
+
+def _about(path: Path) -> dict[str, Any]:
+    try:
+        metadata = json.loads(path.read_text(encoding="utf-8"))["metadata"]
+        about = {"title": path.stem, "order": float("inf")} | metadata
+        return about | {"order": float(about["order"])}
+    except (ValueError, LookupError, TypeError):
+        raise InputError(f"{path}: expected a notebook, whose `order` is a number.") from None
 
 
 def patients(path: Path) -> list[dict[str, Any]]:

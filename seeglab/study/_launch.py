@@ -2,18 +2,19 @@
 
 import os
 import secrets
-import shutil
 import socket
 import warnings
 from pathlib import Path
 from urllib.parse import quote
 
-from seeglab._errors import InputError
-from seeglab.io._files import PathLike, existing, replacing
+from seeglab._errors import InputError, listed
+from seeglab.io._files import PathLike, existing
+from seeglab.study._copies import copy_notebooks, edited_apps, shipped
 
 HOST = "127.0.0.1"
 LAB_PORT, APP_PORT = 8888, 8866  # Jupyter's and Voila's usual ones
 FIRST_PAGE = "/lab/tree/notebooks/00_overview.ipynb"
+APPS_VARIABLE = "SEEGLAB_APPS"
 
 _HERE = Path(__file__).resolve().parent
 
@@ -24,7 +25,8 @@ def lab(catalog: PathLike, port: int | None = None) -> None:
 
     folder = _prepare(catalog).parent
     port = _free(port, LAB_PORT)
-    copy_notebooks(folder)
+    if outdated := copy_notebooks(folder):
+        print(f"Kept your {listed(outdated)}. Rename a copy to get seeglab's newer version.")
     _add_our_files("JUPYTER_CONFIG_PATH")  # they answer the question about Jupyter's news
     options = {
         "ServerApp.ip": HOST,
@@ -44,34 +46,39 @@ def lab(catalog: PathLike, port: int | None = None) -> None:
     LabApp.launch_instance(argv=[f"--{name}={value}" for name, value in options.items()])
 
 
-def serve(catalog: PathLike, port: int | None = None) -> None:
-    """Run the apps in standalone Voila until stopped, on localhost and with a token."""
+def serve(catalog: PathLike, port: int | None = None, *, apps: PathLike | None = None) -> None:
+    """Run the apps in standalone Voila until stopped, on localhost and with a token.
+
+    They are the installed ones unless `apps` names a folder: a study may have come from anyone,
+    so no code in it runs unasked.
+    """
     from seeglab.study._serve import run_server
 
     path = _prepare(catalog)
     port = _free(port, APP_PORT)
+    folder = shipped("apps") if apps is None else _own_apps(apps)
+    if apps is None and (edited := edited_apps(path.parent)):
+        own = os.path.relpath(path.parent / "apps")
+        print(f"Serving the installed apps. For your own {listed(edited)}, add: --apps {own}")
+    os.environ[APPS_VARIABLE] = str(folder)
     _add_our_files("JUPYTER_PATH")
     _announce("The server", port, "/")
-    run_server(path, shipped("apps"), HOST, port)
+    run_server(path, folder, HOST, port)
 
 
-def shipped(name: str) -> Path:
-    """Our `notebooks` or `apps` folder: in an installed package, or beside a checked-out one."""
-    installed = _HERE.parent / f"_{name}"
-    return installed if installed.is_dir() else _HERE.parents[1] / name
+def served_apps() -> Path:
+    """The folder of the apps that are being served, as a page's kernel sees it."""
+    return Path(os.environ.get(APPS_VARIABLE) or shipped("apps"))
 
 
-def copy_notebooks(folder: Path) -> None:
-    """Copy into `folder` those notebooks and apps that it lacks, leaving the others as they are."""
-    for name in ("notebooks", "apps"):
-        for source in sorted(shipped(name).glob("*.ipynb")):
-            target = folder / name / source.name
-            try:
-                if not os.path.lexists(target):
-                    with replacing(target) as partial:
-                        shutil.copyfile(source, partial)
-            except OSError as error:
-                raise InputError(f"{target}: cannot be written ({error.strerror}).") from None
+def _own_apps(given: PathLike) -> Path:
+    from seeglab.study._landing import apps
+
+    folder = existing(given, folder_too=True).absolute()
+    if not folder.is_dir() or not (names := list(apps(folder))):
+        raise InputError(f"{given}: expected a folder that holds notebooks, such as `apps`.")
+    print(f"Serving your own apps, whose code runs under your account: {listed(names, most=30)}.")
+    return folder
 
 
 def _prepare(catalog: PathLike) -> Path:

@@ -19,9 +19,9 @@ class Navigation(anywidget.AnyWidget):
 
     def __init__(self, patients: widgets.Dropdown | None) -> None:
         from seeglab.study._landing import apps
-        from seeglab.study._launch import shipped
+        from seeglab.study._launch import served_apps
 
-        listed = [[name, about["title"]] for name, about in apps(shipped("apps")).items()]
+        listed = [[name, about["title"]] for name, about in apps(served_apps()).items()]
         super().__init__(apps=listed, _dom_classes=["seeglab-navigation"])
         if patients is not None:
             widgets.dlink((patients, "value"), (self, "patient"), lambda name: name or "")
