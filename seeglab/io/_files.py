@@ -2,11 +2,12 @@
 
 import codecs
 import os
+import re
 import shutil
 import unicodedata
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from seeglab._errors import InputError
@@ -22,6 +23,43 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+_STARTS = r"""(?<![^\s'"`(])"""  # where a path can begin in a sentence
+# A folder's name may hold spaces, so a path ends only at a colon or at a file's ending.
+_ENDS = r"\.(?:edf|bdf|trc|vhdr|vmrk|eeg|[tc]sv|txt|nii|gz|mg[zh]|dcm|json|yaml)\b(?![/\\])"
+_FOLDERS = re.compile(
+    rf"{_STARTS}(?:/|[a-z]:\\|\\\\)(?!\s)(?:(?:(?!{_ENDS}|: |\s/)[^/\\\n])+[/\\])+", re.IGNORECASE
+)
+
+
+def pathless(text: str, known: Iterable[Path] = ()) -> str:
+    """A message with only the names of its files, since folders are often named after patients.
+
+    The folders of the `known` paths are found exactly, and any others by their look.
+
+    >>> pathless("/data/J. Doe/day 1.edf: 3 of 4 notes give no mA/Hz.")
+    'day 1.edf: 3 of 4 notes give no mA/Hz.'
+    """
+    folders = {folder for path in known for folder in (path, path.parent) if folder.name}
+    for folder in sorted(map(str, folders), key=len, reverse=True):
+        if folder in text:
+            text = re.sub(_STARTS + re.escape(folder + os.sep) + r"(?:[^\s/\\]+[/\\])*", "", text)
+    return _FOLDERS.sub("", text)
+
+
+def visible_files(path: Path) -> list[Path]:
+    """A folder's files at any depth, in order; for a file, itself."""
+    if not path.is_dir():
+        return [path] if path.exists() else []
+    # File browsers leave hidden files in the folders that they show.
+    found = (Path(at, name) for at, _, names in os.walk(path) for name in names if name[0] != ".")
+    return sorted(filter(Path.is_file, found), key=lambda file: file.parts)
+
+
+def stamp(file: Path) -> tuple[int, int]:
+    """A file's size and the time of its last write."""
+    about = file.stat()
+    return about.st_size, about.st_mtime_ns
 
 
 def existing(path: PathLike, folder_too: bool = False) -> Path:
@@ -89,13 +127,18 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text, whole or not at all."""
-    with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="\n")
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="\n") as stream:
+        stream.write(text)
+        stream.flush()
+        os.fsync(stream.fileno())  # or a power cut could leave the new name on an empty file
 
 
 def remove(path: Path) -> None:
     """Delete a file or a folder of our own, if it is there."""
     if path.is_dir() and not path.is_symlink():
+        # Under its own name a folder is whole or gone, for whoever is reading it.
+        with suppress(OSError):
+            path = path.rename(path.with_name(PARTIAL + uuid.uuid4().hex[:8]))
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)

@@ -4,10 +4,11 @@ A group is named after all that went into it and never rewritten, and the index 
 step. So a run that is killed, or read while it works, shows whole results or none.
 """
 
+import errno
 import hashlib
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -15,17 +16,26 @@ from typing import TYPE_CHECKING, Any, Literal
 import filelock
 
 from seeglab._errors import InputError, warn
-from seeglab.io._files import PARTIAL, remove, replacing, write_text
+from seeglab.io._files import PARTIAL, pathless, remove, replacing, visible_files, write_text
 
 if TYPE_CHECKING:
     from seeglab.io._zarr import Result
 
 FORMAT = 1
 STORE_NAME = "store.zarr"
+EXPORTS = ".exports.json"  # the digest of each file that was written beside the store
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class DamagedStore(InputError):
     """A stored result that cannot be read."""
+
+    @classmethod
+    def at(cls, group: Path) -> "DamagedStore":
+        return cls(
+            f"{group}: this result is damaged, or a run has replaced it. Open the study again; "
+            "if that does not help, use `seeglab run`."
+        )
 
 
 @dataclass
@@ -42,6 +52,12 @@ class Entry:
     summary: str = ""
     warnings: list[str] = field(default_factory=list)
 
+    def hide_folders(self, known: Iterable[Path] = ()) -> None:
+        """Keep only files' names in the messages, which reach reports and served pages."""
+        known = list(known)
+        self.reason = pathless(self.reason, known)
+        self.warnings = [pathless(message, known) for message in self.warnings]
+
 
 class Store:
     """The store in a patient's results folder. Making one writes nothing."""
@@ -57,14 +73,23 @@ class Store:
         self._digests: dict[str, list[Any]] = {}
         self.exported = ""
         self.damaged = False
-        if not (self.path / "zarr.json").exists():
-            return
+        self._on_disk = ""
         try:
-            index = json.loads((self.path / "zarr.json").read_text("utf-8"))["attributes"]
+            text = (self.path / "zarr.json").read_text("utf-8")
+            index = json.loads(text)["attributes"]
             if index["seeglab_format"] <= FORMAT:
+                # Version 0.1.0 wrote no checksum, and kept whole paths in its messages.
+                if index.get("checksum") not in (None, text_digest(index["stages"])):
+                    raise ValueError
                 self.entries = {name: Entry(**entry) for name, entry in index["stages"].items()}
-                self._digests, self.exported = index["digests"], index["exported"]
+                for entry in self.entries.values():
+                    entry.hide_folders()
+                self._digests = {place: [a, b] for place, (a, b) in index["digests"].items()}
+                self.exported, self._on_disk = index["exported"], text
                 return
+        except FileNotFoundError:  # a run writes the index before any result
+            self.damaged = any(self.path.glob("[!.]*/zarr.json"))
+            return
         except (ValueError, KeyError, TypeError, AttributeError):
             self.entries, self.damaged = {}, True
             return
@@ -76,17 +101,19 @@ class Store:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep every other writer out of the patient's folder."""
-        self.path.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(self.folder / ".lock")
-        try:
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise InputError(f"{self.folder}: another run is writing here; let it end.") from None
-        try:
-            self._read_index()
-            yield
-        finally:
-            lock.release()
+        with _room(self.folder):
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire(blocking=False)
+            except filelock.Timeout:
+                busy = f"{self.folder}: another run is writing here; let it end."
+                raise InputError(busy) from None
+            try:
+                self._read_index()
+                yield
+            finally:
+                lock.release()
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -94,30 +121,63 @@ class Store:
         with self.locked():
             if self.damaged:
                 warn(f"{self.path}: the store's index is damaged; its results are rebuilt.")
-            yield
+                self.damaged = False
+            # What a killed run left half-written may be what fills the disk.
+            for path in [*self.folder.glob(f"{PARTIAL}*"), *self.folder.glob(f"*/{PARTIAL}*")]:
+                remove(path)
+            if not self._on_disk:
+                self.save_index()
+            try:
+                yield
+            except Exception as error:
+                if isinstance(error, DamagedStore) or not isinstance(error, InputError | OSError):
+                    self._digests = {}  # if a decayed file was the cause, the next run finds it
+                    with suppress(OSError):
+                        self.save_index()
+                raise
             self._digests = {k: v for k, v in self._digests.items() if k in self._asked}
             self.save_index()
             current = {entry.group for entry in self.entries.values()} | {"zarr.json"}
-            unused = [child for child in self.path.iterdir() if child.name not in current]
-            for path in [*unused, *self.folder.glob(f"{PARTIAL}*")]:
+            for path in [child for child in self.path.iterdir() if child.name not in current]:
                 remove(path)
 
     def save_index(self) -> None:
         """Write the index, as the attributes of the root group."""
+        stages = {name: asdict(entry) for name, entry in self.entries.items()}
         index = {
             "seeglab_format": FORMAT,
-            "stages": {name: asdict(entry) for name, entry in self.entries.items()},
+            "stages": stages,
+            "checksum": text_digest(stages),
             "digests": self._digests,
             "exported": self.exported,
         }
-        root = {"zarr_format": 3, "node_type": "group", "attributes": index}
-        write_text(self.path / "zarr.json", json.dumps(root, indent=1))
+        text = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": index}, indent=1)
+        if text != self._on_disk:
+            write_text(self.path / "zarr.json", text)
+            self._on_disk = text
 
     def record(self, name: str, entry: Entry) -> None:
         """Enter a stage's outcome in the index."""
         if self.entries.get(name) != entry:
-            self.entries[name] = entry
+            self.entries[name], self.exported = entry, ""
             self.save_index()
+
+    def vouch(self, names: Iterable[str]) -> None:
+        """Note what these files beside the store, just written or removed, now hold."""
+        written = self._exports() | {name: self.digest(self.folder / name) for name in names}
+        there = {name: digest for name, digest in written.items() if digest != text_digest([])}
+        write_text(self.folder / EXPORTS, json.dumps(there, indent=1, sort_keys=True))
+
+    def spoilt(self) -> list[str]:
+        """The files beside the store that are missing, or no longer hold what was written."""
+        written = self._exports().items()
+        return [name for name, digest in written if self.digest(self.folder / name) != digest]
+
+    def _exports(self) -> dict[str, str]:
+        try:
+            return dict(json.loads((self.folder / EXPORTS).read_text("utf-8")))
+        except (FileNotFoundError, ValueError, TypeError):
+            return {}
 
     def write(self, result: "Result", entry: Entry) -> None:
         """Write a result to the entry's group, and note its size and digest there."""
@@ -128,9 +188,12 @@ class Store:
         entry.size = _size(self.path / entry.group)
         entry.digest = self.digest(self.path / entry.group)
 
-    def is_whole(self, entry: Entry) -> bool:
-        """Whether a result's files hold what was written to them."""
-        return self.digest(self.path / entry.group) == entry.digest
+    def is_whole(self, entry: Entry, reread: bool = False) -> bool:
+        """Whether a result's files hold what was written; `reread` even those not touched since."""
+        try:
+            return self.digest(self.path / entry.group, reread) == entry.digest
+        except FileNotFoundError:  # a run has just removed it
+            return False
 
     def current(self, name: str) -> bool:
         """Whether a stage is done, from the results that the stages before it now have."""
@@ -149,26 +212,42 @@ class Store:
         from seeglab.io._zarr import read_result
 
         entry = self.entries[name]
-        problem = DamagedStore(
-            f"{self.path / entry.group}: this result is damaged or has been replaced. "
-            "Run `seeglab run`, then open the study again."
-        )
-        if _size(self.path / entry.group) != entry.size:
-            raise problem
+        group = self.path / entry.group
+        if not self.is_whole(entry):
+            raise DamagedStore.at(group)
         try:
-            return read_result(self.path / entry.group)
+            result = read_result(group)
         except (OSError, ValueError, KeyError, RuntimeError) as error:
-            raise problem from error
+            raise DamagedStore.at(group) from error
+        if not group.exists():  # Zarr lists a folder that is gone as an empty one
+            raise DamagedStore.at(group)
+        return result
 
-    def digest(self, path: Path) -> str:
+    def digest(self, path: Path, reread: bool = False) -> str:
         """The digest of a file's or folder's content, read again only once it has been touched."""
-        stamps = [(s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in map(Path.stat, _files(path))]
-        # Paths often hold a patient's name, so the index keeps only their digest.
-        place, stamp = text_digest(str(path)), text_digest(stamps)
-        if self._digests.get(place, [None])[0] != stamp:
+        abouts = map(Path.stat, visible_files(path))
+        stamp = text_digest([(s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in abouts])
+        # Paths often hold a patient's name, so the index keeps only their digest. Those of
+        # results are relative, so that a study that is moved need not be read through.
+        own = path.is_relative_to(self.folder)
+        place = text_digest(str(path.relative_to(self.folder) if own else path))
+        if reread or self._digests.get(place, [None])[0] != stamp:
             self._digests[place] = [stamp, _content_digest(path)]
         self._asked.add(place)
         return self._digests[place][1]
+
+
+@contextmanager
+def _room(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        raise InputError(
+            f"{folder}: there is no room to write ({error.strerror}). Finished stages are kept; "
+            "make room, then run again."
+        ) from error
 
 
 def text_digest(value: Any) -> str:
@@ -179,18 +258,11 @@ def text_digest(value: Any) -> str:
 def _content_digest(path: Path) -> str:
     """A digest of a file's bytes, or of all the files in a folder."""
     digests = []
-    for file in _files(path):
+    for file in visible_files(path):
         with file.open("rb") as stream:
             digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
     return text_digest(digests)
 
 
-def _files(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path] if path.exists() else []
-    # File browsers leave hidden files in the folders that they show.
-    return sorted(file for file in path.rglob("[!.]*") if file.is_file())
-
-
 def _size(path: Path) -> int:
-    return sum(file.stat().st_size for file in _files(path))
+    return sum(file.stat().st_size for file in visible_files(path))

@@ -10,6 +10,7 @@ import xarray as xr
 from zarr.codecs import ZstdCodec
 
 from seeglab._geometry import Transform
+from seeglab.io._unchanged import Unchanged
 
 Result = xr.Dataset | xr.DataArray | Transform
 
@@ -39,7 +40,9 @@ def write_result(result: Result, path: Path) -> None:
 
 def read_result(path: Path) -> Result:
     """Read a result back. Signals stay on disk until they are used."""
-    data = xr.open_zarr(path, consolidated=False, zarr_format=3, chunks=None, decode_times=False)
+    # Opened by its path, Zarr would give fill values for a chunk that has since been removed.
+    files = Unchanged(path)
+    data = xr.open_zarr(files, consolidated=False, zarr_format=3, chunks=None, decode_times=False)
     for name, variable in list(data.variables.items()):
         if "time" in variable.dims and variable.ndim > 1:
             data[name] = variable.chunk(variable.encoding["preferred_chunks"])

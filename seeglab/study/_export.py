@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from seeglab._data import STIMULATION_COORDS
-from seeglab._errors import warn
+from seeglab._errors import listed, warn
 from seeglab.io._electrode_export import write_electrodes
 from seeglab.io._files import remove
 from seeglab.io._tables import write_table
@@ -24,8 +24,11 @@ def export(patient: PatientResults, state: str) -> None:
     wanted = {name: row for name, row in _FILES.items() if not patient.why_missing(row[0])}
     beside = [COORDINATES] if "electrodes.tsv" in wanted else []
     present = all((store.folder / name).exists() for name in (*wanted, *beside, REPORT, FIGURES))
-    if store.exported == state and present:
+    spoilt = store.spoilt() if store.exported == state else []
+    if store.exported == state and present and not spoilt:
         return
+    if spoilt:
+        warn(f"{patient.name}: missing or changed, and so written anew: {listed(spoilt)}.")
     from seeglab.study._figures_draw import refresh
 
     remove(store.folder / COORDINATES)
@@ -34,6 +37,7 @@ def export(patient: PatientResults, state: str) -> None:
             write(getattr(patient, result), store.folder / name)
         else:
             remove(store.folder / name)
+    store.vouch([*_FILES, COORDINATES])
     problems = refresh(patient).problems
     for name, problem in problems.items():
         warn(f"{patient.name}: the figure {name!r} was not drawn: {problem}")

@@ -84,6 +84,7 @@ def refresh(patient: PatientResults, *, everything: bool = False, faces: bool = 
         else:
             folder.drop(name)
     write_report(patient, store.folder / REPORT, folder, outcome.problems)
+    store.vouch([REPORT, *(f"{folder.path.name}/{name}.png" for name in FIGURES)])
     if everything:
         done = filter(store.current, store.entries)
         with collected_warnings():

@@ -4,13 +4,13 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from seeglab import __version__
 from seeglab._errors import InputError, SeeglabWarning
-from seeglab.io._store import Entry, Store, text_digest
+from seeglab.io._store import DamagedStore, Entry, Store, text_digest
 
 Say = Callable[[str], None]
 
@@ -62,23 +62,29 @@ class Impossible:
 def run_stages(stages: Sequence[Stage | Impossible], store: Store, say: Say) -> list[str]:
     """Bring a store up to date; returns the names of the stages that were computed."""
     computed = []
+    # By key, since a recording's number changes when another is put before it.
+    earlier = {entry.key: entry for entry in store.entries.values() if entry.state != "failed"}
+    paths = [store.folder, *(file for s in stages if isinstance(s, Stage) for file in s.files)]
     for stage in stages:
         entry, note = _without_work(stage, store), ""
         if entry is None:
             assert isinstance(stage, Stage)
-            entry, old = _blank_entry(stage, store), store.entries.get(stage.name)
-            same = old is not None and old.key == entry.key and old.state != "failed"
-            if old is not None and same and (old.state == "skipped" or store.is_whole(old)):
-                entry, note = old, " (unchanged)"
+            entry = _blank_entry(stage, store)
+            old = earlier.get(entry.key)
+            if old is not None and (old.state == "skipped" or store.is_whole(old)):
+                entry, note = replace(old, needs=entry.needs), " (unchanged)"
             else:
-                if same:
+                if old is not None:
                     say(f"{stage.name}: {store.path / entry.group} is damaged; rebuilding it")
                 say(f"{stage.name}: working")
                 start = time.perf_counter()
-                _compute(stage, entry, store)
+                if not _compute(stage, entry, store):
+                    return computed + run_stages(stages, store, say)
                 computed.append(stage.name)
                 note = f" ({time.perf_counter() - start:.0f} s)"
-        store.record(stage.name, entry)
+        kept = replace(entry)
+        kept.hide_folders(paths)
+        store.record(stage.name, kept)
         outcome = entry.summary if entry.state == "done" else f"{entry.state}: {entry.reason}"
         say(f"{stage.name}: {outcome}{note}")
         for message in entry.warnings:
@@ -103,21 +109,35 @@ def _blank_entry(stage: Stage, store: Store) -> Entry:
     before = {name: store.entries[name] for name in (*stage.needs, *stage.uses)}
     needs = {name: entry.digest for name, entry in before.items() if entry.state == "done"}
     files = [store.digest(path) for path in stage.files]
-    key = text_digest([__version__, stage.name, stage.parameters, files, list(needs.values())])
+    kind = stage.name.rstrip("0123456789 ")
+    key = text_digest([__version__, kind, stage.parameters, files, list(needs.values())])
     return Entry("done", key=key, needs=needs, group=f"{stage.name.split()[0]}-{key[:12]}")
 
 
-def _compute(stage: Stage, entry: Entry, store: Store) -> None:
+def _compute(stage: Stage, entry: Entry, store: Store) -> bool:
+    """Fill in a stage's entry; False if a result that it used turns out to be damaged."""
     with collected_warnings() as entry.warnings:
         try:
             result = stage.compute(Results(store, list(entry.needs)))
             entry.summary = stage.describe(result)
         except Skipped as why:
             entry.state, entry.reason, entry.group = "skipped", str(why), ""
-        except InputError as error:
+        except Exception as error:
+            refused = isinstance(error, InputError)
+            # A file can decay with its size and dates intact, and then only reading it tells.
+            if isinstance(error, DamagedStore) or not refused:
+                used = (store.entries[name] for name in entry.needs)
+                if not all(store.is_whole(one, reread=True) for one in used):
+                    return False
+            if not refused:
+                raise
             entry.state, entry.reason, entry.group = "failed", str(error), ""
         else:
             store.write(result, entry)
+    if _blank_entry(stage, store).key != entry.key:
+        entry.state, entry.group = "failed", ""
+        entry.reason = "an input changed while it was being read; run again"
+    return True
 
 
 @contextmanager

@@ -208,6 +208,8 @@ class PatientResults:
         entry = self._store.entries.get(stage)
         if self._store.current(stage):
             return ""
+        if self._store.damaged:
+            return "The store's index is damaged; `seeglab run` rebuilds it."
         if entry is None or entry.state == "done":
             return f"The {stage} stage has not been run yet; use `seeglab run`."
         outcome = "was skipped" if entry.state == "skipped" else "failed"

@@ -1,9 +1,9 @@
 """A patient's report: one self-contained page with each stage's picture, score and warnings."""
 
 import base64
-import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from seeglab import __version__
 from seeglab._errors import InputError
-from seeglab.io._files import write_text
+from seeglab.io._files import pathless, write_text
 from seeglab.io._store import Entry
 from seeglab.plots import _fit_tables as words
 from seeglab.plots import _source_tables
@@ -108,15 +108,7 @@ def _sections(patient: PatientResults) -> Iterator[Section]:
 def _pathless(patient: PatientResults) -> Callable[[str], str]:
     """Messages name files by their whole paths, and a report is made to be passed on."""
     files = [file for source in patient._inputs.sources() for file in source.files()]
-    folders = {file.parent for file in [*files, patient._store.folder]} | {patient._catalog.folder}
-    starts = sorted((f"{f}{os.sep}" for f in folders if f.name), key=len, reverse=True)
-
-    def pathless(text: str) -> str:
-        for start in starts:
-            text = text.replace(start, "")
-        return text
-
-    return pathless
+    return partial(pathless, known=[*files, patient._store.folder, patient._catalog.path])
 
 
 def _separation(patient: Any, section: Section) -> None:

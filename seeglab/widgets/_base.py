@@ -4,6 +4,7 @@ import logging
 from importlib.resources import files
 
 from seeglab._errors import InputError
+from seeglab.io._files import pathless
 
 _log = logging.getLogger(__name__)
 
@@ -16,6 +17,6 @@ def asset(name: str) -> str:
 def explain(error: Exception, what: str) -> str:
     """An error for the page. One that is not the input's fault is logged, and follows `what`."""
     if isinstance(error, InputError):
-        return str(error)
+        return pathless(str(error))
     _log.error(what, exc_info=error)
-    return f"{what} {type(error).__name__}: {error}"
+    return pathless(f"{what} {type(error).__name__}: {error}")
