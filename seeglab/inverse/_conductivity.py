@@ -32,14 +32,15 @@ def fit_conductivity(
     method: str = "gauss-newton",
     jointly: bool = True,
     gain: float | None = None,
-    exclude: Iterable[int | str] = (),
+    exclude: Iterable[int | str | dict[str, Any]] = (),
 ) -> xr.Dataset:
     """Fit `tissues` (CSF, grey and white matter) by robust Gauss-Newton on log conductivities.
 
     `measured` is the result of `propagation`, or V `(stimulation, contact)`. Unless the amplifier's
     `gain` (measured over true volts) is given, only ratios are found, and `fixed` sets the scale in
     S/m. With a gain, grey matter is fixed only on request. Tissues not fitted keep their `fixed` or
-    literature values. `exclude` lists numbers of stimulations and names of contacts.
+    literature values. `exclude` lists names of contacts, and stimulations by number or
+    like `{"recording": "day1.edf", "onset": 11.0}`.
     `method="powell"` is Powell's search on the RDM, which gives no intervals.
 
     The result holds `conductivity`, its 95 % interval `lower`, `upper` (S/m), `verdict` and `fixed`

@@ -12,6 +12,7 @@ from seeglab import _data, _names
 from seeglab._errors import InputError, TooLittleData, listed, warn
 from seeglab.forward._base import HeadModel
 from seeglab.forward._wiring import Wiring
+from seeglab.inverse._lasting import number_of
 from seeglab.inverse._misfit import Observations, model_error
 
 FEWEST_CHANNELS = 8  # per stimulation; reference, sign and gain alone would fit three
@@ -63,7 +64,7 @@ def measurements(
     *,
     fewest_pairs: int = FEWEST_PAIRS,
     gain: float | None = None,
-    exclude: Iterable[int | str] = (),
+    exclude: Iterable[int | str | dict[str, Any]] = (),
 ) -> Measurements:
     """What a fit can use of `measured`. Too little is an error; anything left out, a warning."""
     if not isinstance(model, HeadModel):
@@ -72,8 +73,9 @@ def measurements(
         isinstance(gain, bool) or not (isinstance(gain, Real) and 0 < gain < np.inf)
     ):
         raise InputError(f"The gain is {gain!r}; expected measured over true volts, above zero.")
-    excluded = _items(exclude)
-    table = _without(_table(measured), excluded)
+    table = _table(measured)
+    excluded = _items(exclude, table)
+    table = _without(table, excluded)
     wiring = model._wiring(table, table["contact"].values.tolist())
     channels = wiring.montage.coords["contact"]
     table = table.sel(stimulation=wiring.stimulations["stimulation"].values, contact=channels)
@@ -134,13 +136,14 @@ def weights(pattern: np.ndarray, distance: np.ndarray, noise: np.ndarray | float
     return np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
 
 
-def _items(exclude: Any) -> list[int | str]:
+def _items(exclude: Any, table: xr.Dataset) -> list[int | str]:
     """Plain numbers and names, from one or from any collection."""
     if isinstance(exclude, xr.DataArray | np.ndarray):
         exclude = np.ravel(exclude)
-    if isinstance(exclude, str) or not isinstance(exclude, Iterable):
+    if isinstance(exclude, str | dict) or not isinstance(exclude, Iterable):
         exclude = [] if exclude is None else [exclude]
     items = [item.item() if isinstance(item, np.generic) else item for item in exclude]
+    items = [number_of(item, table) if isinstance(item, dict) else item for item in items]
     if any(isinstance(item, bool) or not isinstance(item, int | str) for item in items):
         raise InputError("Expected `exclude` as numbers of stimulations and names of contacts.")
     return items

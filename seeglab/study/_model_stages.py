@@ -73,9 +73,12 @@ def model_stages(patient: Patient, settings: dict[str, Keywords]) -> Iterator[St
         return fitting | {"fixed": used if fixed.keys() & FITTED else GREY_FIXED | used}
 
     def fit(results: Results) -> xr.Dataset:
-        head = model_to_fit(results)
+        from seeglab.inverse._lasting import warn_of_numbers
+
+        head, measured = model_to_fit(results), results["propagation"]
+        warn_of_numbers(fitting.get("exclude"), measured)
         try:
-            return seeglab.fit_conductivity(head, results["propagation"], **keywords(head))
+            return seeglab.fit_conductivity(head, measured, **keywords(head))
         except TooLittleData as error:
             raise Skipped(str(error)) from None
 

@@ -1,6 +1,6 @@
 """One page for exploring, and redoing, a patient's conductivity fit."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import ipywidgets as widgets
@@ -11,6 +11,7 @@ import seeglab
 from seeglab._errors import InputError
 from seeglab._tissues import LITERATURE
 from seeglab.inverse._comparer import Comparer
+from seeglab.inverse._lasting import lasting, number_of
 from seeglab.plots import _fit_tables as words
 from seeglab.plots._potentials import live_curves, potentials
 from seeglab.study._graph import collected_warnings
@@ -187,7 +188,7 @@ class ConductivityPage(PatientPage):
     def _save(self) -> None:
         corrections = self.patient.corrections
         saved = corrections.settings.get(FUNCTION, {})
-        exclude = [*self._left_out, *self._excluded(str)]
+        exclude = [*(lasting(n, self.measured) for n in self._left_out), *self._excluded(str)]
         corrections.save_settings(FUNCTION, **saved | {"exclude": exclude})
         self._say_status(f"Saved in corrections/{self.patient.name}/. Apply it with `seeglab run`.")
 
@@ -208,5 +209,8 @@ class ConductivityPage(PatientPage):
     def _excluded(self, kind: type) -> list[Any]:
         """What the next run leaves out: stimulations (`int`) or contacts (`str`)."""
         given = self.patient.settings[FUNCTION].get("exclude") or []
-        several = given if isinstance(given, list) else [given]
+        several = []
+        for one in given if isinstance(given, list) else [given]:
+            with suppress(InputError):  # a stimulation that is gone fails the run, which says so
+                several.append(number_of(one, self.measured) if isinstance(one, dict) else one)
         return sorted({one for one in several if isinstance(one, kind)})
