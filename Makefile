@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 UV := .tools/bin/uv
 
-.PHONY: demo test lint install browser
+.PHONY: demo test lint wheel install browser
 
 demo: install
 	@$(BIN)/seeglab demo
@@ -16,6 +16,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Builds the wheel and uses it in a new environment outside this folder.
+wheel: $(UV)
+	$(PYTHON) .ci/check_wheel.py $(UV)
 
 install: $(UV)
 	$(UV) sync --locked --python $(PYTHON)

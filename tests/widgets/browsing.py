@@ -61,14 +61,14 @@ def running(command, catalog, folder):
 
 
 @contextmanager
-def started(command, catalog, folder):
+def started(command, catalog, folder, *flags):
     """The same on the study itself; yields the address and the process. It logs in `folder`."""
     own = {f"JUPYTER_{kind}_DIR": str(folder / kind) for kind in ("CONFIG", "DATA", "RUNTIME")}
     program = "import sys; from seeglab.cli import main; sys.exit(main(sys.argv[1:]))"
     log = folder / "server.log"
     with log.open("w") as output:
         server = subprocess.Popen(
-            [sys.executable, "-c", program, command, str(catalog), "--port", "0"],
+            [sys.executable, "-c", program, command, str(catalog), "--port", "0", *flags],
             env=os.environ | own | {"BROWSER": "true"},
             stdout=output,
             stderr=output,
