@@ -27,6 +27,7 @@ dependencies:
       - numba>=0.61
       - numpy>=2.0
       - pandas>=2.2
+      - psutil>=5.9
       - pyamg>=5.2
       - pydantic>=2.9
       - pydicom>=3.0

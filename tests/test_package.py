@@ -1,8 +1,12 @@
+import ast
+import re
 import subprocess
 import sys
 import tomllib
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
+import pytest
 import yaml
 
 import seeglab
@@ -29,3 +33,33 @@ def test_no_public_name_loads_a_plotting_library():
     )
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
     assert loaded.stdout.split() == []
+
+
+@pytest.mark.parametrize(
+    "statement", ["import seeglab", "from seeglab.cli import _parser; _parser().format_help()"]
+)
+def test_starting_loads_no_library(statement):
+    script = f"import sys; old = set(sys.modules); {statement}; print(*set(sys.modules) - old)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    libraries = {name.split(".")[0] for name in loaded} - sys.stdlib_module_names
+    assert libraries == {"seeglab", "lazy_loader"}
+    assert {name for name in loaded if "seeglab." in name} <= {"seeglab.cli", "seeglab._errors"}
+
+
+def test_the_dependencies_are_exactly_what_is_imported():
+    modules = set()
+    for path in (ROOT / "seeglab").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                modules.update(alias.name.split(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                modules.add(node.module.split(".")[0])
+    required = [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["openmeeg"]]
+    declared = {re.fullmatch(r"([a-z0-9-]+)>=[\d.]+", line)[1] for line in required}
+    # Neither is imported: xarray reads lazily through the one, and JupyterLab loads the other.
+    used, providers = {"dask", "trame-jupyter-extension"}, packages_distributions()
+    for module in modules - sys.stdlib_module_names - {"seeglab"}:
+        names = {name.lower().replace("_", "-") for name in providers[module]}
+        assert names & declared, module
+        used |= names & declared
+    assert used == declared

@@ -74,6 +74,8 @@ def _patient(root: Path, subject: str, files: list[Path], sessions: list[str], o
     tables = [path for path in tables if _session(path) == sessions[0]] or [
         path for path in tables if not _session(path)
     ]
+    # Some data sets repeat one table for every task.
+    tables = list({(entities(p).get("space"), _content(p)): p for p in tables}.values())
     recordings = list(_recordings(own))
     _one_montage(recordings)
     entries = anatomy(root, subject, files, tables, None if only else sessions) + recordings

@@ -53,7 +53,8 @@ def anatomy(
     if table and table.image:
         key, images = ("ct", cts) if table.world == "ct" else ("mri", t1s)
         if table.image not in [entry.path for entry in images]:
-            images.append(_present(key, table.image))
+            images.append(named := _present(key, table.image))
+            named.note = named.note and f"the electrodes' `IntendedFor` names it, but {named.note}"
     several = len(_taken(t1s)) > 1
     _choose_ct(cts, table, sessions)
     if table:
@@ -126,6 +127,7 @@ def _table(root: Path, path: Path, files: list[Path]) -> _Table:
     table.system = named or space or "an unstated system"
     table.image = _intended(root, path, fields.get("IntendedFor"))
     words = f"{named} {space} {'' if named else description}"
+    words += f" {entities(table.image).get('space', '')}" if table.image else ""
     if template := _TEMPLATE.search(words):
         table.system, table.world, table.image = template[0], "template", None
     elif _SURFACE.search(f"{words} {description}"):
@@ -204,6 +206,8 @@ def _pair(table: _Table, t1s: list[Entry], cts: list[Entry], asegs: list[Entry])
         for image in own:
             if image.path == table.image:
                 image.note = "the electrodes' `IntendedFor`"
+                if not re.search("t1|orig", image.path.name, re.IGNORECASE):
+                    image.question("its name does not say that it is a whole-head T1")
             else:
                 image.leave(f"the electrodes are given in {table.image.name}", not _has(own, table))
         if table.world == "mri" and table.system.lower() not in NATIVE and _taken(t1s):
@@ -255,6 +259,9 @@ def _choose_aseg(asegs: list[Entry], t1s: list[Entry], several: bool, table: _Ta
     rivals = _taken(asegs)
     for entry in rivals if len(rivals) > 1 else []:
         entry.leave(f"one of {len(rivals)} FreeSurfer runs; choose", doubt=True)
+    for entry in _taken(asegs):
+        effect = "it gives an intracranial head model; without it the `mri` is segmented"
+        entry.note = f"{entry.note}; {effect}".removeprefix("; ")
 
 
 def _made_from(aseg: Path, mri: Path) -> bool | None:

@@ -52,6 +52,8 @@ def walk(folder: Path, unread: list[str], depth: int = BIDS_DEPTH) -> Iterator[P
                 unread.append(f"{path}: {absence(path) or 'this is not a BIDS name'}")
         elif depth and _FOLDER.fullmatch(path.name):
             yield from walk(path, unread, depth - 1)
+        elif path.name == "eeg":
+            unread.append(f"{path}: only intracranial recordings are taken")
         elif path.name.startswith(("sub-", "ses-")):
             unread.append(f"{path}: a BIDS label holds only letters and digits")
 

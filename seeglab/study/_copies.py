@@ -26,7 +26,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 
 
 def shipped(name: str) -> Path:
-    """Our `notebooks` or `apps` folder: in an installed package, or beside a checked-out one."""
+    """Our `notebooks`, `apps` or catalog: in an installed package, or beside a checkout's."""
     installed = _PACKAGE / f"_{name}"
     return installed if installed.exists() else _PACKAGE.parent / name
 
@@ -38,9 +38,7 @@ def copy_notebooks(folder: Path) -> list[str]:
     """
     before, outdated = _record(folder), []
     record = dict(before)
-    for source in sorted(
-        p for kind in ("notebooks", "apps") for p in shipped(kind).glob("*.ipynb")
-    ):
+    for source in [*shipped("notebooks").glob("*.ipynb"), *shipped("apps").glob("*.ipynb")]:
         name = f"{source.parent.name.lstrip('_')}/{source.name}"
         target, ours = folder / name, _digest(source)
         if target.resolve() == source.resolve():  # a checkout
@@ -60,7 +58,7 @@ def copy_notebooks(folder: Path) -> list[str]:
     if record != before:
         with suppress(OSError):  # without it a copy only counts as changed
             write_text(folder / RECORD, json.dumps(record, indent=1) + "\n")
-    return outdated
+    return sorted(outdated)
 
 
 def edited_apps(folder: Path) -> list[str]:

@@ -4,7 +4,7 @@ import json
 import os
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from seeglab._errors import InputError, listed
@@ -12,7 +12,6 @@ from seeglab.io._bids import Found, survey
 from seeglab.io._bids_files import Entry
 from seeglab.io._catalog import DEFAULT_NAME, VERSION
 from seeglab.io._files import PathLike, existing
-from seeglab.study._graph import Say
 
 WIDTH = 100  # characters of a comment
 MOST_STEPS_UP = 2  # a data set further from the catalog will not move with it
@@ -25,7 +24,7 @@ version: {VERSION}
 """
 
 
-def write_catalog(folder: PathLike, catalog: PathLike, say: Say) -> Path:
+def write_catalog(folder: PathLike, catalog: PathLike, say: Callable[[str], None]) -> Path:
     """Describe the data set in `folder` in a new catalog, whose path is returned."""
     folder, path = existing(folder, folder_too=True).resolve(), Path(catalog)
     path = path / DEFAULT_NAME if path.is_dir() else path
