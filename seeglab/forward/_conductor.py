@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -32,9 +33,14 @@ class Conductor:
     names: tuple[str, ...]
     source: xr.DataArray  # uncropped, since voxel indices and surface RAS refer to its grid
 
+    @cached_property
+    def to_voxels(self) -> np.ndarray:
+        """The inverse of `affine`."""
+        return np.linalg.inv(self.affine)
+
     def at(self, points: np.ndarray) -> np.ndarray:
         """The tissue index at world points `(..., 3)`."""
-        voxels = np.floor(apply_affine(np.linalg.inv(self.affine), points) + 0.5)
+        voxels = np.floor(apply_affine(self.to_voxels, points) + 0.5)
         inside = ((voxels >= 0) & (voxels < self.tissue.shape)).all(axis=-1)
         found = np.full(inside.shape, OUTSIDE)
         found[inside] = self.tissue[tuple(voxels[inside].astype(int).T)]

@@ -61,7 +61,8 @@ class FiniteElements(HeadModel):
             compartments=compartments,
             anisotropic=tensors is not None,
         )
-        self._lattice: Lattice = Lattice(self._body, self.contacts.values, float(spacing))
+        on_scalp = "scalp" in np.atleast_1d(self.contacts.coords.get("kind", ()))
+        self._lattice: Lattice = Lattice(self._body, self.contacts.values, float(spacing), on_scalp)
         white = None if tensors is None else white_roots(tensors, self._lattice, self.frame)
         self._stiffness: list[sparse.csr_array] = stiffness_by_tissue(self._lattice, white)
         self._contacts: sparse.csr_array = _loads.monopoles(self._lattice, self.contacts.values)

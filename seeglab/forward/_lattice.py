@@ -25,15 +25,21 @@ ALIKE = ("grey", "white")  # near enough in conductivity to share a wide cell
 
 
 class Lattice:
-    """Cells (`origins`, `widths`, their nodes `cells`) and `follow`, from unknowns to nodes."""
+    """Cells (`origins`, `widths`, their nodes `cells`) and `follow`, from unknowns to nodes.
 
-    def __init__(self, body: Conductor, contacts: np.ndarray, spacing: float) -> None:
-        self.body = body
+    If potentials are read `through_skull`, all of it counts, however far from a contact.
+    """
+
+    def __init__(
+        self, body: Conductor, contacts: np.ndarray, spacing: float, through_skull: bool = False
+    ) -> None:
+        self.body, self.through_skull = body, through_skull
         self.unit = spacing / 2
         self.voxels = self.unit / voxel_sizes(body.affine)  # per unit
         to_voxels = np.diag([*self.voxels, 1.0])
         to_voxels[:3, 3] = -0.5
         self.affine = body.affine @ to_voxels
+        self.inverse = np.linalg.inv(self.affine)
         shape = np.ceil(np.array(body.tissue.shape) / self.voxels / 4 - 1e-4).astype(int)
         if 8 * shape.prod(dtype=float) > MOST_CELLS:
             raise InputError(f"A spacing of {spacing} mm is too fine for a volume of this size.")
@@ -58,7 +64,7 @@ class Lattice:
 
     def to_units(self, points: np.ndarray) -> np.ndarray:
         """World points in lattice units."""
-        return apply_affine(np.linalg.inv(self.affine), points)
+        return apply_affine(self.inverse, points)
 
     def locate(self, positions: np.ndarray) -> np.ndarray:
         """The cell that holds each position in units; -1 where there is none."""
@@ -102,6 +108,8 @@ class Lattice:
         away = distance(wide, 4)
         split = away < max(COARSE_BEYOND, reach + 8 * self.unit)
         split |= ~plain & (away < LAYERS_BEYOND)
+        if self.through_skull:
+            split |= shares[:, np.isin(body.names, "skull")].any(axis=1)
         middle = children(wide[split], 4)
         near = distance(middle, 2) < reach
         groups = children(middle[near], 2), middle[~near], wide[~split]

@@ -59,7 +59,7 @@ def gradients(lattice: Lattice, points: np.ndarray, fields: np.ndarray) -> np.nd
     weights = np.where(CORNERS, local, 1 - local).prod(axis=-1) * [[1], [-1]] / widths[..., None]
     follow = lattice.follow.indptr, lattice.follow.indices, lattice.follow.data
     slopes = _gather(lattice.cells[cells].reshape(-1, 16), weights.reshape(-1, 16), *follow, fields)
-    to_world = np.linalg.inv(lattice.affine[:3, :3] * METRES_PER_MM)
+    to_world = lattice.inverse[:3, :3] / METRES_PER_MM
     return (slopes.T.reshape(-1, 3) @ to_world).reshape(-1, len(points), 3)
 
 
@@ -84,6 +84,6 @@ def _gather(
 
 
 def _cells(lattice: Lattice, points: np.ndarray) -> np.ndarray:
-    to_voxels = np.linalg.inv(lattice.body.affine)
-    centres = apply_affine(lattice.body.affine, np.floor(apply_affine(to_voxels, points) + 0.5))
+    voxels = np.floor(apply_affine(lattice.body.to_voxels, points) + 0.5)
+    centres = apply_affine(lattice.body.affine, voxels)
     return lattice.locate(lattice.to_units(points + NUDGE * (centres - points)))

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from seeglab.forward._lattice import CORNERS, Lattice
 from seeglab.forward._mixtures import mixtures
+from seeglab.forward._skull import resistors
 
 METRES_PER_MM = 1e-3
 FULL = 1 - 1e-6  # of an octant, within the rounding of float32
@@ -19,7 +20,9 @@ def stiffness_by_tissue(
 
     `white` is the square root of white matter's anisotropy, `(cell that holds any, 3, 3)`.
     """
-    octants = _octant_matrices(lattice.affine[:3, :3] * METRES_PER_MM)
+    edges = lattice.affine[:3, :3] * METRES_PER_MM
+    octants = _octant_matrices(edges)
+    walls = resistors(lattice, edges) if lattice.through_skull else None
     corners = lattice.follow[lattice.cells.ravel()]
     size = corners.shape[1]
     by_corner, by_unknown = (
@@ -43,6 +46,11 @@ def stiffness_by_tissue(
             tensors[:-1] = white @ tensors[:-1] @ white
         weights = np.vstack([shares[odd], np.ones(8)])[..., None] * tensors.reshape(-1, 1, 9)
         table = weights.reshape(-1, 72) @ octants.reshape(72, 64)
+        if walls:
+            cut, links, link_matrices = walls
+            linked = links[:, index].any(axis=1)
+            kinds[cut] = np.where(linked, len(table) + np.cumsum(linked) - 1, -1)
+            table = np.vstack([table, links[linked, index] @ link_matrices])
         entries, columns, starts = _assemble(by_corner, by_unknown, table, kinds, lattice.widths)
         matrices.append(sparse.csr_array((entries, columns, starts), shape=(size, size)))
     return matrices

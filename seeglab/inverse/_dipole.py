@@ -23,8 +23,7 @@ STRAIGHT = 1.0  # mm RMS off a line; a shaft bends less
 POOR = 0.8  # goodness of fit; the usual least for accepting a dipole
 CLEAR = 2.0  # times a window's fourth singular value, which for one dipole is noise
 BLUR = 0.5  # cells by which a model on a grid misplaces a source among the contacts
-#: The same through the skull: the worst errors in the sphere test of Vanrumste (2001), rounded up.
-SKULL_BLUR = {"fdm": 2.5, "fem": 5.0}
+SKULL_BLUR = 2.5  # the same through the skull; our worst in the sphere test of Vanrumste (2001)
 FINEST = 0.05  # mm; no region is narrower than the descent is exact
 
 
@@ -95,7 +94,7 @@ def fit_dipole(
     shared = _region.shared_misfit(unexplained / weights, neighbour)
     cell = model.parameters.get("spacing", 0.0)
     through_skull = gaps[~on_scalp].min(initial=np.inf) > FAR and on_scalp.any()
-    blur = max(cell * (SKULL_BLUR.get(model.method, BLUR) if through_skull else BLUR), FINEST)
+    blur = max(cell * (SKULL_BLUR if through_skull else BLUR), FINEST)
     allowed = max(cost * allowed + 3 * shared * left, _region.model_error(distance, cell) ** 2)
     if len(data) <= 6:  # any number of places may fit exactly, and no scan would find them all
         allowed = np.inf

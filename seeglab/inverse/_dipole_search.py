@@ -18,6 +18,7 @@ RIDGE = 1e-7  # of a lead field's power; a moment that one straight shaft cannot
 STEP = 0.05  # mm of a difference quotient
 SETTLED = 0.01  # mm; a descent ends at a shorter step
 MOST_STEPS = 25
+DAMPINGS = np.geomspace(1e-9, 1e4, 60)  # of the largest curvature, from none to a crawl
 CLOSE = 0.05  # of the data's norm; as large as the model error that a region allows for
 RING_REACH = 2 * SPACING  # mm from a shaft; the scan itself resolves a wider ring
 TURNS = 8  # places round a shaft that are tried
@@ -162,8 +163,8 @@ def _descend(
         found, sloped = problem.linearized(trial)
         left = (found**2).sum(axis=1)
         kept_promise = (costs[rows] - left) / gain[rows]
-        trust[rows] = length[rows] * np.select(
-            [kept_promise > 0.6, kept_promise > 0.2], [2.0, 1.0], 0.3
+        trust[rows] = length[rows] * np.where(
+            kept_promise > 0.6, 2, np.where(kept_promise > 0.2, 1, 0.3)
         )
         better = left < costs[rows]
         rows = rows[better]
@@ -178,7 +179,7 @@ def _steps(
     """The least damped steps within `trust` mm; the gain they promise, and that of full steps."""
     curvature, axes = np.linalg.eigh(slopes @ slopes.transpose(0, 2, 1))
     pull = -np.einsum("pab,pa->pb", axes, np.einsum("pav,pv->pa", slopes, residuals))
-    damping = np.geomspace(1e-9, 1e4, 60)[:, None, None] * (curvature[:, -1:] + 1e-30)
+    damping = DAMPINGS[:, None, None] * (curvature[:, -1:] + 1e-30)
     tried = pull / (curvature + damping)
     fits = np.linalg.norm(tried, axis=-1) <= trust
     fits[-1] = True

@@ -187,3 +187,21 @@ def test_a_skull_thinner_than_a_cell_resists_in_series(skull):
     )
     drop = model.potentials(stimulate(("A1", "A4")), {"skull": skull}, channels=["A2-A3"]).item()
     assert drop == pytest.approx(CURRENT * (31e-3 / SIGMA + 1e-3 / skull) / 64e-6, rel=0.01)
+
+
+def test_the_scalp_s_potentials_keep_their_size_under_a_thin_skull():
+    affine = np.diag([1.0, 1.0, 1.0, 1.0])
+    affine[:3, 3] = -41.5
+    radius = np.linalg.norm(apply_affine(affine, np.moveaxis(np.indices([84] * 3), 0, -1)), axis=-1)
+    radii, sigma = {"grey": 30.0, "skull": 35.0, "scalp": 41.0}, {"scalp": 0.33, "skull": 0.005}
+    tissues = _geometry.make_volume(
+        np.select([radius < r for r in radii.values()], [4, 2, 1]), affine
+    )
+    seats = 41 * Rotation.random(8, random_state=0).apply([0, 0, 1])
+    cap = _data.make_contacts([f"E{n + 1}" for n in range(8)], seats, kind="scalp")
+    series = head_model(tissues, cap, "spheres", centre=[0, 0, 0], radii=radii)
+    ours, exact = (
+        model.lead_field([[3.0, -4.0, 8.0]], sigma) for model in (head_model(tissues, cap), series)
+    )
+    # The labels' own staircase leaves 13 % in so small a head; trilinear cells leave 26 %.
+    assert np.linalg.norm(ours - exact) < 0.16 * np.linalg.norm(exact)
