@@ -10,7 +10,11 @@ PLACEHOLDER_PREFIX = "UNNAMED_"
 _PRIMES = str.maketrans(dict.fromkeys("’‘′´`ʹʼ", "'"))
 _SIGNAL_TYPE = re.compile(r"^(?:[SI]?EEG|ECOG|POL)\s+(?=\S*[^\d\s])", re.IGNORECASE)
 _REFERENCE = re.compile(r"\s*-\s*REF\d*$", re.IGNORECASE)
-_CONTACT = re.compile(r"(?P<shaft>\w[\w' ]*?)(?P<gap>[ _]*)(?P<number>[0-9]{1,4})(?P<prime>'?)")
+_CONTACT = re.compile(
+    r"(?P<shaft>\w(?:[\w' ]*?(?![ _])[\w'])??)[ _]*+(?P<number>[0-9]{1,4})(?P<prime>'?)"
+)
+_SCALP = re.compile(rf"(?:{SCALP_PREFIX})*", re.IGNORECASE | re.ASCII)
+_BARE_NUMBER = re.compile(r"\d{1,18}")
 
 
 def canonical(name: str) -> str:
@@ -20,11 +24,16 @@ def canonical(name: str) -> str:
     ["A'1", "A'1", 'LACN1', 'Photic']
     """
     text = " ".join(str(name).translate(_PRIMES).split())
-    if text.lower().startswith(SCALP_PREFIX):
-        return SCALP_PREFIX + canonical(text[len(SCALP_PREFIX) :])
-    text = _REFERENCE.sub("", _SIGNAL_TYPE.sub("", text))
+    rest = _SCALP.sub("", text, count=1)
+    prefix = text[: len(text) - len(rest)].lower()
+    text = _REFERENCE.sub("", _SIGNAL_TYPE.sub("", rest))
     shaft, number = split(text)
-    return text if number is None else join(shaft, number)
+    return prefix + (text if number is None else join(shaft, number))
+
+
+def is_number(name: str) -> bool:
+    """Whether a name is a contact's number alone. `str.isdigit` also takes ², which `int` won't."""
+    return bool(_BARE_NUMBER.fullmatch(name))
 
 
 def canonical_shaft(shaft: str) -> str:

@@ -11,12 +11,16 @@ from datetime import datetime
 from pathlib import Path
 
 from seeglab._errors import InputError, warn
+from seeglab.io._channels import VOLTS
 from seeglab.io._files import existing
+from seeglab.io._limits import within
 from seeglab.io._raw import raw_source
 from seeglab.io._sidecars import brainvision_files, settings
 from seeglab.io._source import Channel, Note, Source, with_gaps
 
 SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+MNE_VOLTS = ("V", "mV", "µV", "uV", "nV")  # the spellings that MNE scales to V
+_UNREADABLE = (OSError, ValueError, RuntimeError, LookupError, ArithmeticError, configparser.Error)
 SEGMENT = "New Segment"
 CLOCK_SLACK = 0.05  # s; segments are stamped by the computer's clock, not the amplifier's
 
@@ -29,11 +33,17 @@ def open_brainvision(path: Path) -> Source:
     data, markers = brainvision_files(path)
     if header.get("usebigendianorder", "").upper() == "YES":
         raise InputError(f"{path}: big-endian samples are not supported; export it as EDF+.")
+    if path.suffix != ".vhdr":
+        raise InputError(f"{path}: MNE reads only a header whose name ends in lower-case .vhdr.")
+    count = header.get("numberofchannels", "").replace("_", "").lstrip("+")
+    within(path, "channels", float(count) if count.isdecimal() else 0)
+    # The markers are read here, since MNE decodes them in this machine's own code page.
+    files = {"data_fname": str(data.absolute()), "marker_fname": False}
     try:
-        raw = mne.io.read_raw_brainvision(path, verbose="error")
+        raw = mne.io.read_raw_brainvision(path, overrides=files, verbose="error")
     except FileNotFoundError:
         raise InputError(f"{path}: its data file, {data.name}, is not beside it.") from None
-    except (OSError, ValueError, RuntimeError, LookupError, ArithmeticError, configparser.Error):
+    except _UNREADABLE:
         raise InputError(
             f"{path}: this is not a BrainVision header that MNE reads, or its data is cut short."
         ) from None
@@ -57,9 +67,22 @@ def open_brainvision(path: Path) -> Source:
         if kind != SEGMENT or at
     ]
     source = raw_source(raw, short=size == 2)
-    source = replace(source, channels=_with_references(source.channels, header), notes=notes)
+    channels = _with_references(_with_voltages(source.channels, header), header)
+    source = replace(source, channels=channels, notes=notes)
     starts = {at: stamp for kind, _, at, _, stamp in marks if kind == SEGMENT}
     return _paused(source, dict(sorted(({0: ""} | starts).items())), path)
+
+
+def _with_voltages(channels: list[Channel], header: dict[str, str]) -> list[Channel]:
+    """MNE takes a channel for no EEG if its coordinates are 0, as a depth contact's are."""
+    lines = (header.get(f"ch{number + 1}", "") + ",,," for number in range(len(channels)))
+    units = [line.split(",")[3].strip() or "µV" for line in lines]
+    return [
+        channel._replace(type="EEG", unit="V" if unit in MNE_VOLTS else unit)
+        if channel.type == "MISC" and unit.lower() in VOLTS
+        else channel
+        for channel, unit in zip(channels, units, strict=True)
+    ]
 
 
 def _with_references(channels: list[Channel], header: dict[str, str]) -> list[Channel]:

@@ -9,23 +9,30 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
-from seeglab._errors import InputError, suggestion
+from seeglab._errors import InputError, suggestion, warn
 from seeglab.io._files import PathLike
+from seeglab.io._paths import DEFAULT_NAME, located, typed
 from seeglab.io._yaml import read_yaml
 
 VERSION = 1
-DEFAULT_NAME = "data_catalog.yaml"
+CORRECTIONS = "corrections"  # the folder beside a catalog
 
 _PATIENT_NAME = re.compile(r"\w(?:[\w .+-]{0,98}\w)?")
+_DEVICE = re.compile(r"(?:CON|PRN|AUX|NUL|(?:COM|LPT)[1-9¹²³]) *(?:\..*)?", re.IGNORECASE)
+_NAME_BYTES = 255  # the most that a file system takes
+_WINDOWS = os.name == "nt"
 
 
 def _resolved(text: Any, info: ValidationInfo) -> Path:
     if not isinstance(text, str | int | Path) or not str(text).strip() or "\x00" in str(text):
         raise ValueError("expected the path of a file")
-    folder: Path = (info.context or {})["folder"]
-    path = folder / os.path.expanduser(str(text).strip())
-    # A catalog written on Windows, where a backslash separates folders.
-    return path if os.path.exists(path) else folder / str(text).strip().replace("\\", "/")
+    path = typed((info.context or {})["folder"], str(text).strip())
+    # Only an input is looked for under another spelling; results go where they are told to.
+    return path if info.field_name == "results" else located(path)
+
+
+def _lower(word: Any) -> Any:
+    return word.lower() if isinstance(word, str) else word
 
 
 CatalogPath = Annotated[Path, BeforeValidator(_resolved)]
@@ -87,7 +94,7 @@ class Image(Source):
 
 class Electrodes(Source):
     unit: str | None = None
-    frame: Literal["mri", "ct", "surface_ras"] = "mri"
+    frame: Annotated[Literal["mri", "ct", "surface_ras"], BeforeValidator(_lower)] = "mri"
 
 
 class Events(Source):
@@ -175,7 +182,7 @@ class Catalog:
     def _check_names(self) -> None:
         folders: dict[str, str] = {}
         for name in self.patients:
-            if not _PATIENT_NAME.fullmatch(name):
+            if not _PATIENT_NAME.fullmatch(name) or len(name.encode()) > _NAME_BYTES:
                 raise InputError(
                     f"{self.path}: {name!r} cannot name a patient's results folder; use letters "
                     "and digits, with - _ . + or spaces between them."
@@ -185,19 +192,36 @@ class Catalog:
                     f"{self.path}: patients {folders[name.casefold()]!r} and {name!r} would "
                     "share a results folder where letter case is ignored; rename one."
                 )
-        written = {(self.results / name).resolve() for name in self.patients}
+            if _DEVICE.fullmatch(name):
+                problem = f"{self.path}: Windows allows no folder named {name!r}; rename it."
+                if _WINDOWS:
+                    raise InputError(problem)
+                warn(problem)
+        written = {_real(self.results / name) for name in self.patients}
+        decided = _real(self.folder / CORRECTIONS)
+        if any(folder.is_relative_to(decided) for folder in written):
+            warn(
+                f"{self.path}: results are written into {CORRECTIONS}/, so deleting them would "
+                "lose corrections. Set `results` to another folder."
+            )
         for patient in self.patients.values():
             for file in (file for source in patient.sources() for file in source.files()):
-                if not written.isdisjoint([file.resolve(), *file.resolve().parents]):
+                if not written.isdisjoint([real := _real(file), *real.parents]):
                     raise InputError(
                         f"{self.path}: the input {file} lies in a patient's results folder, which "
                         "a run rewrites. Move the file, or set `results` to another folder."
                     )
 
 
+def _real(path: Path) -> Path:
+    """Unlike `Path.resolve`, it leaves a loop of links to whoever opens the file."""
+    return Path(os.path.realpath(path))
+
+
 def _contents(path: Path, folder: Path) -> _Contents:
     data, lines = read_yaml(path)
-    version = data.get("version") if isinstance(data, dict) else None
+    keys = data if isinstance(data, dict) else {}
+    version = next((value for key, value in keys.items() if key.lower() == "version"), None)
     if isinstance(version, int) and version > VERSION:
         raise InputError(
             f"{path}: this catalog has version {version}, and this seeglab reads version "

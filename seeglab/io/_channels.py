@@ -2,14 +2,16 @@
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
 from seeglab import _names
 from seeglab._errors import InputError, listed, warn
 from seeglab.io._files import PathLike
+from seeglab.io._limits import within
 from seeglab.io._scalp import is_midline, on_scalp
 from seeglab.io._source import Channel
 from seeglab.io._tables import read_table
@@ -25,7 +27,7 @@ STATUSES = {"": False, "good": False, "bad": True}
 
 _HEART = re.compile(r"E[CK]G[A-Z]*[\d_]*")
 _OTHER_SIGNAL = re.compile(
-    r"(?:E[CKMO]G[A-Z]*|DC|MKR|MARK(?:ER)?|TRIG(?:GER)?|EVENTS?|STIM?|S[AP]O2\w*|RESP\w*|PULSE?"
+    r"(?:E[CKMO]G[A-Z]*|DC|MKR|MARK(?:ER)?|TRIG(?:GER)?|EVENTS?|STIM?|S[AP]O2\w*+|RESP\w*+|PULSE?"
     r"|PLETH|AUX|REF|GND|EXG|BEAT|THOR|ABD)[\d_]*"
 )
 _DASH = re.compile(r"\s*[-–—−]\s*")
@@ -47,6 +49,7 @@ def described(channels: list[Channel], path: PathLike) -> list[Channel]:
     """The channels with the type and status that a BIDS `channels.tsv` gives them."""
     table = read_table(path)
     column = table.column("name", "label", "channel")
+    within(table.path, "channels", len(table.rows))
     ours = _numbered(["-".join(ends) for ends in _ends([channel.label for channel in channels])])
     theirs = _numbered(["-".join(ends) for ends in _ends([row[column] for row in table.rows])])
     spelt = _names.match([name for name, _ in theirs], [name for name, _ in ours])
@@ -89,7 +92,8 @@ def _word(row: dict[str, str], column: str) -> str:
 
 def _numbered(names: list[str]) -> list[tuple[str, int]]:
     """Each name with how often it came before, so that namesakes are paired in their order."""
-    return [(name, names[:index].count(name)) for index, name in enumerate(names)]
+    seen: defaultdict[str, Iterator[int]] = defaultdict(count)
+    return [(name, next(seen[name])) for name in names]
 
 
 def _is_contact(name: str) -> bool:
@@ -103,7 +107,7 @@ def _ends(labels: list[str]) -> list[tuple[str, ...]]:
     for label in labels:
         first, *rest = (_names.canonical(end) for end in _DASH.split(_names.canonical(label)))
         shaft, number = _names.split(first)
-        if len(rest) == 1 and rest[0].isdigit() and number is not None:
+        if len(rest) == 1 and _names.is_number(rest[0]) and number is not None:
             rest = [_names.join(shaft, int(rest[0]))]
         bipolar = len(rest) == 1 and _is_contact(first)
         found.append((first, rest[0]) if bipolar else (_names.canonical(label),))
@@ -133,7 +137,7 @@ def usable_contacts(channels: list[Channel], path: Path) -> list[Contact]:
     for fault, applies in faults.items():
         if faulty := [contact for contact in found if applies(channels[contact.channel], contact)]:
             reasons.append(f"left out {listed(contact.name for contact in faulty)}, {fault}")
-            found = [contact for contact in found if contact not in faulty]
+            found = sorted(set(found) - set(faulty))
     if not found:
         labels = listed(channel.label for channel in channels)
         raise InputError(

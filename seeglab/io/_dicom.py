@@ -12,6 +12,7 @@ from pydicom.uid import UID, ImplicitVRLittleEndian
 from seeglab._errors import InputError, listed, warn
 from seeglab._progress import track
 from seeglab.io._dicom_series import MIN_SLICES, Slice, find_series, quietly
+from seeglab.io._limits import within
 
 AIR_HU = -1024  # the bottom of the CT scale; scanners fill unimaged corners with anything below
 SAME_PLACE = 0.01  # mm; below the rounding of a position written with two decimals
@@ -26,6 +27,8 @@ def read_dicom(path: Path, series: int | str | None) -> tuple[np.ndarray, np.nda
     """Values `(column, row, slice)`, in HU for a CT, and their affine, sheared if tilted."""
     slices = _in_order(path, find_series(path, series))
     first = slices[0]
+    pixels = first.shape[0] * first.shape[1]
+    within(path, "voxels", pixels * len(slices))
     heights = np.array([(one.corner - first.corner) @ first.normal for one in slices])
     direction = (slices[-1].corner - first.corner) / heights[-1]
     astray = [
@@ -46,6 +49,7 @@ def read_dicom(path: Path, series: int | str | None) -> tuple[np.ndarray, np.nda
     levels = np.linspace(0, heights[-1], len(slices))
     if np.abs(levels - heights).max() > ON_GRID:
         levels = _even_levels(path, heights)
+        within(path, "voxels", pixels * len(levels))
         data = _interpolated(data, heights, levels)
     affine = np.eye(4)
     origin, step = first.corner + levels[0] * direction, (levels[1] - levels[0]) * direction
@@ -95,6 +99,8 @@ def _check_gaps(path: Path, slices: list[Slice], heights: np.ndarray) -> None:
 def _even_levels(path: Path, heights: np.ndarray) -> np.ndarray:
     """Even heights that pass through the thinnest slices, which so keep their values."""
     gaps = np.diff(heights)
+    if len(gaps) > MAX_SLICES:
+        raise InputError(f"{path}: more than {MAX_SLICES} unevenly spaced slices are not one scan.")
     like = np.abs(gaps[:, None] - gaps) <= 2 * SAME_PLACE + 0.01 * gaps[:, None]
     counts = like.sum(axis=1)
     common = np.flatnonzero(counts >= min(max(2, COMMON_GAP * len(gaps)), counts.max()))

@@ -6,24 +6,31 @@ patient's name or a date.
 
 import logging
 import warnings
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pydicom
+from pydicom.filereader import read_dataset, read_preamble
+from pydicom.uid import DeflatedExplicitVRLittleEndian
 
 from seeglab._errors import InputError
 from seeglab._progress import track
+from seeglab.io._limits import LIMITS, within
 
 MIN_SLICES = 3  # fewer make a scout view or a screenshot
 SAME_LAYOUT = 1e-3  # direction cosines and pixel mm; scanners round them anew in each slice
 
 _LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 _PREAMBLE = 128  # bytes
+_DEFLATE_RATIO = 1032  # the most by which deflating shrinks anything
+_PIECE = 2**14  # bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,10 +133,29 @@ def _stacks(path: Path) -> dict[str, list[Slice]]:
 def _files(path: Path) -> list[Path]:
     if path.is_file():
         return [path]
-    return [file for file in sorted(path.rglob("[!.]*")) if file.is_file()]
+    found = list(islice(path.rglob("[!.]*"), LIMITS["files in a DICOM folder"] + 1))
+    within(path, "files in a DICOM folder", len(found))
+    return [file for file in sorted(found) if file.is_file()]
+
+
+def _check_deflated(file: Path) -> None:
+    """pydicom unpacks a deflated file whole, even to read its header."""
+    most = LIMITS["bytes in a deflated DICOM file"]
+    if file.stat().st_size * _DEFLATE_RATIO <= most:
+        return
+    with file.open("rb") as stream:
+        read_preamble(stream, force=True)
+        meta = read_dataset(stream, False, True, stop_when=lambda tag, *_: tag.group != 2)
+        if meta.get("TransferSyntaxUID") != DeflatedExplicitVRLittleEndian:
+            return
+        unpacker, size = zlib.decompressobj(-zlib.MAX_WBITS), 0
+        while not unpacker.eof and (piece := stream.read(_PIECE)):
+            if (size := size + len(unpacker.decompress(piece))) > most:
+                raise InputError(f"more than {most:,} bytes once unpacked")
 
 
 def _slices(file: Path) -> Iterator[Slice]:
+    _check_deflated(file)
     header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
     if "Rows" not in header or "LOCALIZER" in (header.get("ImageType") or ()):
         return
@@ -138,6 +164,8 @@ def _slices(file: Path) -> Iterator[Slice]:
     frames = header.get("PerFrameFunctionalGroupsSequence")
     if not frames and int(header.get("NumberOfFrames") or 1) > 1:
         raise InputError("multi-frame pictures that give no position for each frame")
+    if int(header.get("NumberOfFrames") or 1) * header.Rows * header.Columns > LIMITS["voxels"]:
+        raise InputError(f"more than {LIMITS['voxels']:,} voxels")
     padding = header.get("PixelPaddingValue")
     limit = header.get("PixelPaddingRangeLimit", padding)
     for frame in range(len(frames)) if frames else [None]:

@@ -29,7 +29,7 @@ _FIELDS = {
     "label": 16, "transducer": 80, "unit": 8, "low": 8, "high": 8, "digital_low": 8,
     "digital_high": 8, "filters": 80, "samples": 8, "reserved": 32,
 }  # fmt: skip
-_TIMED_TEXT = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\x00]*)")
+_TIMED_TEXT = re.compile(rb"([+-]\d{1,99}+\.?\d*+)(?:\x15(\d{1,99}+\.?\d*+))?\x14([^\x00]*)")
 # Nihon Kohden leaves out the zero byte that ends one timed text before the next, and
 # converters then keep its time as a note.
 _TIME_ALONE = re.compile(rb"\+\d+\.\d{6}")
@@ -198,6 +198,8 @@ def write_edf(
     The file's range is `attrs["saturation"]` in V, or else twice each contact's largest value.
     """
     time = voltage["time"].values
+    if len(time) < 2:
+        raise InputError(f"{path}: expected at least two samples.")
     rate = round((len(time) - 1) / (time[-1] - time[0]), 6)
     values = voltage.transpose("contact", "time").values
     if rate % 1 or len(time) % rate or not np.isfinite(values).all():

@@ -1,6 +1,5 @@
 """Contact positions as BIDS `electrodes.tsv`."""
 
-import json
 import re
 from collections import Counter
 from pathlib import Path
@@ -14,8 +13,8 @@ from seeglab._data import make_contacts, provenance
 from seeglab._errors import InputError, choose, listed, warn
 from seeglab._geometry import common_frame
 from seeglab._placement import MICRO_SPACING, MIN_SPACING, spacing, surface_to_scanner
-from seeglab.io._files import PathLike, read_text
-from seeglab.io._sidecars import channel_tables
+from seeglab.io._files import PathLike
+from seeglab.io._sidecars import channel_tables, inherited, metadata
 from seeglab.io._tables import Row, Table, read_table
 
 MM_PER_UNIT = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
@@ -52,6 +51,7 @@ def read_electrodes(
     column, else from a BIDS `channels.tsv` beside the table, else from its name.
     """
     table = read_table(path)
+    unit = unit.strip().lower() if isinstance(unit, str) else unit
     columns = [_axis_column(table, *names) for names in zip("xyz", "ras", strict=True)]
     rows = _named_rows(table)
     placed = {name: [table.number(row, column) for column in columns] for name, row in rows.items()}
@@ -62,7 +62,8 @@ def read_electrodes(
         for name, position in placed.items()
         if np.isnan(position).any() or (zeros_unplaced and not any(position))
     ]
-    names = [name for name in placed if name not in unplaced]
+    left_out = set(unplaced)
+    names = [name for name in placed if name not in left_out]
     if not names:
         raise InputError(f"{table.path}: no contact has a position.")
     sidecar, system = _coordinate_system(table.path)
@@ -134,7 +135,7 @@ def _named_rows(table: Table) -> dict[str, Row]:
         name = _names.canonical(row[column])
         if not name:
             raise table.error(row, "the contact has no name.")
-        if name.isdigit() and row.get("group"):
+        if _names.is_number(name) and row.get("group"):
             name = _names.join(_names.canonical_shaft(row["group"]), int(name))
         elif uses[name] > 1 and _kind(row) == "scalp":
             name = _names.SCALP_PREFIX + name
@@ -152,14 +153,10 @@ def _coordinate_system(path: Path) -> tuple[Path, dict[str, str]]:
         for sidecar in sorted(path.parent.glob("*coordsystem.json"))
         if set(sidecar.stem.split("_")[:-1]) <= entities
     ]
-    if not sidecars:
-        return path, {}
-    sidecar = max(sidecars, key=lambda found: found.name.count("_"))
-    try:
-        fields = json.loads(read_text(sidecar)).items()
-        return sidecar, {key: str(value) for key, value in fields if value}
-    except (json.JSONDecodeError, AttributeError):
-        raise InputError(f"{sidecar}: expected a JSON object with iEEGCoordinateUnits.") from None
+    own = sorted(sidecars, key=lambda found: -found.name.count("_"))[:1]
+    files = own or inherited(path, "coordsystem.json")
+    fields = {key: str(value) for key, value in metadata(files).items() if value}
+    return next(iter(files), path), fields
 
 
 def _template(path: Path, system: dict[str, str]) -> str | None:

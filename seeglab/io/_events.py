@@ -1,6 +1,5 @@
 """Stimulations and other marks from a BIDS `events.tsv`, or a table like one."""
 
-import json
 import math
 import re
 from pathlib import Path
@@ -12,7 +11,8 @@ from seeglab._data import make_stimulations, provenance
 from seeglab._errors import InputError, listed, warn
 from seeglab.io import _notes
 from seeglab.io import _stimulations as shared
-from seeglab.io._files import PathLike, read_text
+from seeglab.io._files import PathLike
+from seeglab.io._sidecars import event_sidecars, metadata
 from seeglab.io._source import Note
 from seeglab.io._stimulations import AMPERES, HERTZ, TIMES, Stimulation
 from seeglab.io._tables import Row, Table, read_table
@@ -76,12 +76,6 @@ def read_marks(path: PathLike) -> list[Note]:
     return _marks(read_table(path))
 
 
-def event_sidecars(path: Path) -> list[Path]:
-    """The JSON files that describe an events table, nearest first."""
-    own = [found for found in [path.with_suffix(".json")] if found.is_file()]
-    return list(dict.fromkeys(own + _inherited(path, "events") + _inherited(path, "ieeg")))
-
-
 def _marks(table: Table) -> list[Note]:
     columns = _columns(table, prefixes=("",))
     return [
@@ -115,16 +109,16 @@ def _stimulations(table: Table, sites: list[str], scale: float | None) -> list[S
         elif sited and not _is_bad(row):
             raise table.error(row, "the stimulation has no onset; expected a time in s.")
     rows: list[Stimulation] = []
+    named: list[Stimulation] = []  # rows that repeat the start must not take its stop
     for onset, row in sorted(timed, key=lambda item: item[0]):
         text = "-".join(filter(None, (row[column] for column in sites)))
         ends = _notes.site(text)
         if _notes.says_stop(_text(row)):
-            # Rows that repeat the start must not take its stop.
-            named = [start for start in rows if "stim" in _text(start["row"]).lower()]
             _notes.stop(named or rows, onset, ends)
         elif ends is not None:
             found = {"onset": onset, "anode": ends[0], "cathode": ends[1], "row": row}
             rows.append(found | _settings(table, row, columns))
+            named += rows[-1:] if "stim" in _text(row).lower() else []
         elif not _is_bad(row):
             raise table.error(row, f"the site is {text!r}; expected two contacts, as A1-A2.")
     rows = shared.without_repeats(rows)
@@ -187,7 +181,7 @@ def _columns(table: Table, prefixes: tuple[str, ...] = PREFIXES) -> dict[str, _C
     described = {
         re.sub(r"\s+", "_", name.lower()): entry
         for sidecar in reversed(event_sidecars(table.path))
-        for name, entry in _fields(sidecar).items()
+        for name, entry in metadata([sidecar]).items()
         if isinstance(entry, dict)
     }
     columns = {}
@@ -243,32 +237,10 @@ def _amount(table: Table, row: Row, columns: dict[str, _Column], name: str) -> f
     return value
 
 
-def _inherited(path: Path, suffix: str) -> list[Path]:
-    """The sidecars whose BIDS entities the table's name shares, up to the data set's root."""
-    folders = list(path.absolute().parents)[:4]
-    roots = [
-        n for n, folder in enumerate(folders) if (folder / "dataset_description.json").exists()
-    ]
-    entities = {*path.stem.split("_")[:-1], suffix}
-    return [
-        sidecar
-        for folder in folders[: min(roots, default=0) + 1]
-        for sidecar in sorted(folder.glob(f"*{suffix}.json"), key=lambda found: -len(found.name))
-        if set(sidecar.stem.split("_")) <= entities
-    ]
-
-
-def _fields(sidecar: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads(read_text(sidecar)).items())
-    except (json.JSONDecodeError, AttributeError):
-        raise InputError(f"{sidecar}: expected a JSON object, as BIDS describes.") from None
-
-
 def _protocol(path: Path) -> str:
     """What the recording's own sidecar says of its stimulations, in free text."""
     texts = (
-        _fields(found).get("ElectricalStimulationParameters") for found in event_sidecars(path)
+        metadata([found]).get("ElectricalStimulationParameters") for found in event_sidecars(path)
     )
     return str(next(filter(None, texts), ""))
 

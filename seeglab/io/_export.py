@@ -71,8 +71,15 @@ def write_edf(path: PathLike, data: xr.Dataset, *, part: str | None = None) -> N
 
 def _continuous(data: xr.Dataset, part: str | None) -> tuple[xr.DataArray, float, list[Note]]:
     """`(contact, time)` with no NaN, its rate in Hz, and notes timed from its first sample."""
-    if not isinstance(data, xr.Dataset) or data.sizes.get("time", 0) < 2:
+    if not isinstance(data, xr.Dataset) or "time" not in data.dims:
         raise InputError("Expected a recording, or what `cut_stimulations` or `separate` gives.")
+    if data.sizes["time"] < 2:
+        raise InputError(
+            f"The selection holds {data.sizes['time']} samples; expected at least 2. Times are "
+            "in s, and a slice must run forwards and lie within the signal."
+        )
+    if not data.sizes.get("contact", 1):
+        raise InputError("The selection holds no contact.")
     data = one_patient(data)
     if "contact" not in data.dims:
         data = data.expand_dims("contact")

@@ -10,12 +10,20 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from seeglab._errors import InputError
+from seeglab._errors import InputError, warn
 
 PathLike = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 100 * 2**20  # a table of a million events is about half of this
 PARTIAL = ".partial-"  # starts the name of whatever is still being written
+
+# Read as Western, other scripts give runs of accented letters and signs that no word has.
+_OTHER_SCRIPT = re.compile("[\xa1-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|ƒ.ƒ")
+_OTHER_SCRIPT_BYTES = re.compile(rb"[\x80-\xff]{3}")
+_UTF8_SIGN = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
+_STRAY_BYTES = {
+    0xDC00 + n: bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(128, 256)
+}
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -66,12 +74,20 @@ def existing(path: PathLike, folder_too: bool = False) -> Path:
     """`path`, once it is known to be a file that can be read."""
     path = Path(path)
     if not path.exists():
-        raise InputError(f"{path}: no such file.")
+        raise InputError(f"{path}: no such file.{_windows_hint(path)}")
     if path.is_dir() and not folder_too:
         raise InputError(f"{path}: this is a folder; expected a file.")
     if not os.access(path, os.R_OK):
         raise InputError(f"{path}: no permission to read it.")
     return path
+
+
+def _windows_hint(path: Path) -> str:
+    if re.search(r"[\x00-\x1f]", str(path)):
+        return " In double quotes a backslash starts an escape; use single quotes, or /."
+    if os.name != "nt" and any(re.fullmatch("[A-Za-z]:", part) for part in path.parts):
+        return " It names a Windows drive; give its path on this machine, or from the catalog."
+    return ""
 
 
 def read_text(path: PathLike) -> str:
@@ -85,7 +101,13 @@ def read_text(path: PathLike) -> str:
     text = decode(raw).rstrip("\x00\x1a")
     if "\x00" in text:
         raise InputError(f"{path}: this is not a text file.")
+    if _OTHER_SCRIPT.search(text) and _OTHER_SCRIPT_BYTES.search(raw) and not _is_utf8(raw):
+        warn(f"{path}: its code page seems not to be Western, so text is garbled; save as UTF-8.")
     return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _is_utf8(raw: bytes) -> bool:
+    return len(raw.decode("utf-8", "ignore").encode()) == len(raw)
 
 
 def decode(raw: bytes) -> str:
@@ -98,6 +120,9 @@ def decode(raw: bytes) -> str:
             marked = "utf-16-le"
         elif even.count(0) > 0.8 * len(even) and 0 not in odd:
             marked = "utf-16-be"
+    if marked is None and _UTF8_SIGN.search(raw):
+        # A UTF-8 file that was edited on another system may hold a few Western bytes.
+        return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES).replace("\ufeff", "")
     for encoding in (marked or "utf-8", "cp1252"):
         try:
             return raw.decode(encoding).replace("\ufeff", "")

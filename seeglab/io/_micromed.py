@@ -15,6 +15,7 @@ import numpy as np
 
 from seeglab._errors import InputError, warn
 from seeglab.io._files import decode
+from seeglab.io._limits import within
 from seeglab.io._source import Channel, Note, Source, read_bytes, with_gaps
 
 HEADER_TYPE = 4
@@ -53,9 +54,11 @@ def _open(path: Path) -> Source:
                 f"{path}: this TRC file is compressed or not of header type {HEADER_TYPE}; "
                 "export it again as System 98 TRC, or as EDF+."
             )
+        within(path, "channels", count)
         zones = {}
         for name, at, length in _ZONE.iter_unpack(file.read(_ZONE.size * _ZONE_COUNT)):
             if _text(name) in ZONES and at + length <= offset:
+                within(path, "bytes beside the voxels or samples", length)
                 file.seek(at)
                 zones[_text(name)] = file.read(length)
     order = struct.unpack_from(f"<{count}H", zones["ORDER"])

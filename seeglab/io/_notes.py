@@ -65,7 +65,9 @@ _HALF_UNIT = re.compile(
 )
 _RUN_ON = re.compile(r"(\d\s?(?:[muµμ]A|Hz|[muµμ]s))(?=\d)", re.IGNORECASE)
 _BARE = re.compile(r"(?<![\w.,'])\d+(?:[.,]\d+)?(?![\w']|[.,]\d)")
-_MEASURED = re.compile(rf"[\d.,]+\s*(?:{'|'.join(AMPERES | shared.TIMES | HERTZ)})(?![^\W_])", re.I)
+_MEASURED = re.compile(
+    rf"(?<![\d.,])[\d.,]++\s*(?:{'|'.join(AMPERES | shared.TIMES | HERTZ)})(?![^\W_])", re.I
+)
 
 
 def pair(text: str, *, loose: bool = False) -> tuple[str, str, str] | None:
@@ -194,7 +196,7 @@ def _typed(text: str, scale: float | None) -> Stimulation | None:
 def _compiled(pattern: str) -> re.Pattern[str]:
     try:
         form = re.compile(pattern, re.IGNORECASE)
-    except (re.error, TypeError) as error:
+    except (re.error, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"The pattern {pattern!r} is no regular expression: {error}.") from None
     groups = set(form.groupindex)
     if groups - set(GROUPS) or not ("site" in groups or {"anode", "cathode"} <= groups):

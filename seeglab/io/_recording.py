@@ -1,6 +1,5 @@
 """A recording of any format as contacts, volts, stimulations and marks."""
 
-import json
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,11 +17,12 @@ from seeglab.io._brainvision import open_brainvision
 from seeglab.io._channels import VOLTS, Contact, described, usable_contacts
 from seeglab.io._edf import open_edf
 from seeglab.io._events import read_marks, read_stimulations
-from seeglab.io._files import PathLike, existing, read_text
+from seeglab.io._files import PathLike, existing
+from seeglab.io._limits import within
 from seeglab.io._micromed import open_micromed
 from seeglab.io._notes import stimulations_in
 from seeglab.io._raw import open_raw
-from seeglab.io._sidecars import companion
+from seeglab.io._sidecars import companion, companions, metadata
 from seeglab.io._source import Note, Source, lazy_voltage, without_filling
 from seeglab.io._tables import read_table
 
@@ -39,6 +39,7 @@ READERS: dict[str, Callable[[Path], Source]] = {
 
 RATE_SLACK = 1e-3  # relative; BrainVision rounds the interval between samples
 LENGTH_SLACK = 1.0  # s; a sidecar's duration is often rounded
+DAY = 86_400  # s
 
 _SITE_COLUMN = re.compile(r"site|anode|contacts|pair|electrodes")
 
@@ -111,18 +112,18 @@ def _opened(given: Any) -> tuple[Source, Path, str]:
         raise InputError(
             f"{path}: expected a recording whose name ends in {listed(READERS)}. {hint}."
         )
-    return READERS[ending](path), path, ending[1:]
+    source = READERS[ending](path)
+    within(path, "samples a second", max((channel.rate for channel in source.channels), default=0))
+    within(path, "days of recording", source.duration / DAY)
+    return source, path, ending[1:]
 
 
 def _compare_with_sidecar(source: Source, path: Path) -> None:
-    sidecar = companion(path, "ieeg.json")
-    if sidecar is None:
+    files = companions(path, "ieeg.json")
+    if not files:
         return
-    try:
-        stated = json.loads(read_text(sidecar))
-        rate, length = stated.get("SamplingFrequency"), stated.get("RecordingDuration")
-    except (json.JSONDecodeError, AttributeError):
-        raise InputError(f"{sidecar}: expected a JSON object, as BIDS describes.") from None
+    sidecar, stated = files[0], metadata(files)
+    rate, length = stated.get("SamplingFrequency"), stated.get("RecordingDuration")
     rates = sorted({channel.rate for channel in source.channels})
     if isinstance(rate, int | float) and not np.isclose(rates, rate, rtol=RATE_SLACK).any():
         warn(f"{sidecar.name} gives a rate of {rate:g} Hz; the recording's own is used instead.")

@@ -15,11 +15,13 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from seeglab._errors import InputError, listed, warn
 from seeglab.io._files import PathLike, read_text, write_text
+from seeglab.io._limits import within
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,13 +30,20 @@ SEPARATORS = "\t;,|"
 SNIFFED_LINES = 60
 
 _UNSTATED = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-"}
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
+_NUMBER = re.compile(r"[+-]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<group>[., '’])[0-9]{3}(?:(?P=group)[0-9]{3})*")
 _FENCE = re.compile(r"^[ \t]*(?:```|~~~).*$", re.MULTILINE)
 _RULE = re.compile(r":?-{2,}:?")  # under a Markdown table's header
 _SUMMARY = re.compile(r"(?:grand |sub-?)?(?:totals?|sum|mean|average):?", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[]?(?:[mcuµμ]?[msAV]|Hz|S/m|sec)[)\]]?")
-_FORMULA_START = ("=", "+", "-", "@")
+# A spreadsheet may also cut a cell at a comma or a semicolon. A negative number is no formula.
+_SIGNED = r"-(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?(?:$|[,;])"
+_FORMULA = rf"(?=['\" ]*+(?!{_SIGNED})[=+@＝＋－＠-])"
+_UNGUARDED = re.compile(rf"(?:^|(?<=[,;])){_FORMULA}")
+_GUARD = re.compile(rf"(?:^|(?<=[,;]))'{_FORMULA}|^'(?={_SIGNED})")
+_UNSEEN = re.compile("[\x00-\x08\x0e-\x1b\x7f\u200b\ufeff]")
+_SPACES = str.maketrans({"\u200b": None, "\u00a0": " ", "\u202f": " "})
+_WIDE = {wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)}  # East Asian + , - . and digits
 
 
 class Row(dict[str, str]):
@@ -74,7 +83,7 @@ class Table:
         """A cell as a number; NaN where it is unstated or `column` is None."""
         if column is None or not row[column]:
             return math.nan
-        text = " ".join(row[column].replace("−", "-").split())
+        text = " ".join(row[column].translate(_WIDE).replace("−", "-").split())
         grouped = _GROUPED.match(text)
         if grouped and not _NUMBER.fullmatch(text):
             text = text.replace(grouped["group"], "")
@@ -107,6 +116,8 @@ def read_table(path: PathLike) -> Table:
     Markdown's fences and rules are passed over, and a row of totals is left out with a warning.
     """
     path, text = Path(path), _FENCE.sub("", read_text(path))
+    within(path, "lines in a table", text.count("\n"))
+    within(path, "characters in a table's line", max(map(len, text.split("\n"))))
     try:
         separator = _separator(text)
         records = _records(text, separator)
@@ -116,6 +127,7 @@ def read_table(path: PathLike) -> Table:
         raise InputError(f"{path}: the file is empty; expected a table with a header row.")
     start = _header_index([cells for _, cells in records])
     header_line, header = records[start]
+    within(path, "cells in a table", len(header) * len(records))
     columns = [re.sub(r"\s+", "_", cell.lstrip("# ").lower()) for cell in header]
     twice = [name for name, count in Counter(columns).items() if name and count > 1]
     if twice:
@@ -157,8 +169,12 @@ def _records(text: str, separator: str) -> list[tuple[int, list[str]]]:
     else:
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         lines = [(reader.line_num, cells) for cells in reader]
-    rows = [(n, [cell.replace("\u200b", "").strip() for cell in cells]) for n, cells in lines]
+    rows = [(n, [_trimmed(cell) for cell in cells]) for n, cells in lines]
     return [(n, cells) for n, cells in rows if any(cells)]
+
+
+def _trimmed(cell: str) -> str:
+    return (cell if cell.isascii() else cell.translate(_SPACES)).strip()
 
 
 def _separator(text: str) -> str:
@@ -186,8 +202,8 @@ def _header_index(rows: Sequence[list[str]]) -> int:
 
 
 def _stated(cell: str) -> str:
-    if cell.startswith("'") and cell[1:].startswith(_FORMULA_START):
-        return cell[1:]
+    if "'" in cell:
+        return _GUARD.sub("", cell)
     return "" if cell.lower() in _UNSTATED else cell
 
 
@@ -209,9 +225,10 @@ def _as_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _cell(value: object) -> str:
-    if isinstance(value, str):
-        text = " ".join(value.split())
-        return "'" + text if text.startswith(_FORMULA_START) else text or "n/a"
-    if value is None or value != value:
+    if isinstance(value, Real):
+        if value != value:
+            return "n/a"
+        return f"{value:.9g}" if isinstance(value, float) else str(value)
+    if value is None or repr(value) in ("<NA>", "NaT"):  # pandas's own missing values
         return "n/a"
-    return f"{value:.9g}" if isinstance(value, float) else str(value)
+    return _UNGUARDED.sub("'", " ".join(_UNSEEN.sub("", str(value)).split())) or "n/a"

@@ -1,16 +1,19 @@
 """Sheared grids, as a tilted gantry gives, resampled so that their axes are at right angles."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from scipy import ndimage
 
+from seeglab.io._limits import within
+
 MAX_SHEAR = 0.005  # cosine between two axes; 0.3°, under a gantry's smallest step of 0.5°
 FLAT_SHARE = 0.7  # of neighbouring voxels being equal; noise keeps a scan far below, labels above
 
 
-def upright(data: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def upright(path: Path, data: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same image in the same world, with no shear. Each slice stays in its own plane.
 
     Filters, distances and other tools' viewers all assume right angles.
@@ -26,6 +29,7 @@ def upright(data: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarra
     square[:3, 3] = apply_affine(square, low)
     to_old = np.linalg.inv(affine) @ square
     order, background = 0 if _is_labels(data) else 1, data.min()
+    within(path, "voxels", np.prod(high - low + 1))
     shape = (high - low + 1).astype(int)
     result = np.empty(shape, np.float32 if order else data.dtype, order="F")
     for k in range(data.shape[2]):

@@ -3,6 +3,7 @@
 import itertools
 import logging
 import math
+import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,19 +22,19 @@ from nibabel.spatialimages import HeaderDataError
 from seeglab._errors import InputError, warn
 from seeglab._geometry import grid, make_volume
 from seeglab.io._files import PathLike, existing, replacing
+from seeglab.io._limits import within
 from seeglab.io._upright import upright
 
 NIFTI_ENDINGS = (".nii", ".nii.gz")
 MGH_ENDINGS = (".mgz", ".mgh")
 
-MAX_VOXELS = 2**30  # 4 GB as float32; a 0.3 mm head CT has under half as many
 VOXEL_RANGE = (0.02, 30.0)  # mm; from micro-CT to well past the thickest clinical slice
 FORMS_AGREE = 0.5  # mm at the image's corners; a qform's float32 quaternion rounds to far less
 
 _MM_PER_NIFTI_UNIT = {1: 1000.0, 3: 0.001}  # metre and micron; unstated means mm in practice
 _CHUNK = 2**22  # bytes
 _UNREADABLE = (
-    *(ImageFileError, HeaderDataError, MGHError, zlib.error),
+    *(ImageFileError, HeaderDataError, MGHError, zlib.error, struct.error),
     *(OSError, EOFError, ValueError, TypeError, KeyError, OverflowError),
 )
 
@@ -51,7 +52,7 @@ def read_volume(
     """
     path = existing(path, folder_too=True)
     data, affine = _read_dicom(path, series) if _is_dicom(path, series) else _read_file(path)
-    return make_volume(*upright(data, affine), frame)
+    return make_volume(*upright(path, data, affine), frame)
 
 
 def _is_dicom(path: Path, series: int | str | None) -> bool:
@@ -78,9 +79,9 @@ def _read_file(path: Path) -> tuple[np.ndarray, np.ndarray]:
     image, affine = _open(path)
     stored = image.dataobj
     with _reading(path):
-        with ImageOpener(image.file_map["image"].filename) as stream:
-            raw = stream.read()  # to the end, since gzip checks its checksum only there
-        _check_length(path, image, len(raw))
+        raw = bytearray()
+        for chunk in _chunks(path, image):
+            raw += chunk
         data: np.ndarray = np.ndarray(image.shape[:3], stored.dtype, raw, stored.offset, order="F")
     if data.dtype.kind != "f" and (stored.slope, stored.inter) == (1, 0):
         return data.astype(data.dtype.newbyteorder("=")), affine
@@ -102,8 +103,9 @@ def check_volume(path: PathLike, series: int | str | None = None) -> None:
         _read_dicom(path, series)
         return
     image, _ = _open(path)
-    with _reading(path), ImageOpener(image.file_map["image"].filename) as stream:
-        _check_length(path, image, sum(map(len, iter(lambda: stream.read(_CHUNK), b""))))
+    with _reading(path):
+        for _ in _chunks(path, image):
+            pass
 
 
 def write_volume(volume: xr.DataArray, path: PathLike) -> None:
@@ -157,6 +159,7 @@ def _reading(path: Path) -> Iterator[None]:
 def _open(path: Path) -> tuple[Any, np.ndarray]:
     """An image whose header describes one volume, and its affine in mm."""
     with _reading(path):
+        _check_claims(path)
         image: Any = nib.load(path)
         if not isinstance(image, nib.Nifti1Pair | nib.MGHImage):
             raise InputError(
@@ -167,13 +170,35 @@ def _open(path: Path) -> tuple[Any, np.ndarray]:
         size = " x ".join(map(str, shape))
         if len(shape) < 3 or min(shape[:3]) < 2 or math.prod(shape[3:]) != 1:
             raise InputError(f"{path}: the image is {size}; expected a single 3-D volume.")
-        if math.prod(shape) > MAX_VOXELS:
-            raise InputError(f"{path}: the image is {size}, which is too large; crop it.")
+        within(path, "voxels", math.prod(shape))
         if image.get_data_dtype().kind not in "iuf":
             raise InputError(f"{path}: its voxels are colours or complex; expected grey values.")
         affine = image.affine if isinstance(image, nib.MGHImage) else _nifti_affine(path, image)
     _check_affine(path, affine)
     return image, affine
+
+
+def _check_claims(path: Path) -> None:
+    """Read what nibabel acts on as it opens a file: it unpacks as much as a header claims."""
+    name = path.name.lower()
+    if not name.endswith((*MGH_ENDINGS, *NIFTI_ENDINGS)):
+        return
+    with ImageOpener(str(path)) as stream:
+        start = stream.read(nib.Nifti2Header.sizeof_hdr)
+    if name.endswith(MGH_ENDINGS):
+        version, *shape, _, _, oriented = struct.unpack_from(">7ih", start)
+        if version == 1:
+            within(path, "voxels", abs(math.prod(shape)))
+        if version == 1 and not oriented:
+            warn(
+                f"{path}: the header gives no orientation, so 1 mm coronal slices are assumed; "
+                "check left and right."
+            )
+        return
+    for kind in (nib.Nifti1Header, nib.Nifti2Header):
+        if kind.may_contain_header(start):
+            offset = kind(start[: kind.sizeof_hdr], check=False)["vox_offset"]
+            within(path, "bytes beside the voxels or samples", abs(float(offset)))
 
 
 def _check_affine(path: Path, affine: np.ndarray) -> None:
@@ -213,9 +238,16 @@ def _apart(a: np.ndarray, b: np.ndarray, shape: tuple[int, ...]) -> float:
     return float(np.linalg.norm(apply_affine(a, corners) - apply_affine(b, corners), axis=1).max())
 
 
-def _check_length(path: Path, image: Any, length: int) -> None:
-    stored = image.dataobj
-    expected = int(stored.offset) + math.prod(map(int, image.shape)) * stored.dtype.itemsize
+def _chunks(path: Path, image: Any) -> Iterator[bytes]:
+    """A file's unpacked bytes to the very end, since gzip checks its checksum only there."""
+    stored, length = image.dataobj, 0
+    size = math.prod(map(int, image.shape)) * stored.dtype.itemsize
+    with ImageOpener(image.file_map["image"].filename) as stream:
+        while chunk := stream.read(_CHUNK):
+            length += len(chunk)
+            within(path, "bytes beside the voxels or samples", length - size)
+            yield chunk
+    expected = int(stored.offset) + size
     if length < expected:
         raise InputError(
             f"{path}: the file is truncated, with {length:,} of {expected:,} bytes; copy it again."

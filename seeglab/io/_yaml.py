@@ -1,5 +1,6 @@
 """YAML as plain data: no tags, no repeated keys, and the line of every key."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -8,21 +9,28 @@ import yaml
 
 from seeglab._errors import InputError
 from seeglab.io._files import read_text
-
-MAX_VALUES = 500_000  # with aliases expanded; a catalog of 1,000 patients holds about 50,000
-MAX_DEPTH = 30
+from seeglab.io._limits import within
 
 Place = tuple[str | int, ...]
 
 _NUMBER = re.compile(r"[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_LONGEST_NUMBER = 100  # characters
+_DECIMAL_COMMA = re.compile(r"[+-]?(?:0,[0-9]+|[1-9][0-9]*,(?![0-9]{3}$)[0-9]+)")
+_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
+# Pages and word processors give no-break spaces. Those within a name or a path are kept.
+_LAYOUT = re.compile(r"^(?:[^\S\n]|-(?=\s))+|:[^\S\n]+|[^\S\n](?=#)", re.MULTILINE)
+_SPACES = str.maketrans(dict.fromkeys("\u00a0\u2007\u202f", " "))
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "null": None, "~": None, "": None}
 
 
 def read_yaml(path: Path) -> tuple[Any, dict[Place, int]]:
     """A file's data, and the line of each place in it. Keys stay text, so `007` is not 7."""
+    text = _LAYOUT.sub(lambda gap: gap[0].translate(_SPACES), _FENCE.sub("", read_text(path)))
     try:
-        root = yaml.compose(read_text(path), getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        root = _composed(path, text)
     except yaml.MarkedYAMLError as error:
+        if "nesting depth" in str(error.problem):  # newer parsers have a limit of their own
+            within(path, "levels in a YAML file", math.inf)
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise InputError(
             f"{path}, line {line}: not valid YAML ({error.problem}). Indent with spaces, and "
@@ -37,29 +45,51 @@ def read_yaml(path: Path) -> tuple[Any, dict[Place, int]]:
 
     def plain(node: yaml.Node, place: Place) -> Any:
         lines.setdefault(place, node.start_mark.line + 1)
-        if len(lines) > MAX_VALUES or len(place) > MAX_DEPTH:
-            raise refuse(node, f"more than {MAX_VALUES} values or {MAX_DEPTH} levels.")
+        within(path, "values in a YAML file", len(lines))  # now with aliases expanded
+        within(path, "levels in a YAML file", len(place))
         if node.tag.rpartition(":")[2] not in ("str", "seq", "map"):
             raise refuse(node, "tags (words that start with !) are not allowed here.")
         if isinstance(node, yaml.SequenceNode):
             return [plain(item, (*place, n)) for n, item in enumerate(node.value)]
         if isinstance(node, yaml.ScalarNode):
-            return node.value if node.style else _scalar(node.value)
+            is_version = len(place) == 1 and str(place[0]).lower() == "version"
+            return node.value if node.style and not is_version else _scalar(node.value.strip())
         found: dict[str, Any] = {}
+        last = None
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise refuse(key, "a key must be a word.")
-            if key.value in found:
-                raise refuse(key, f"{key.value!r} appears twice.")
-            lines[(*place, key.value)] = key.start_mark.line + 1
-            found[key.value] = plain(value, (*place, key.value))
+            name = key.value if key.style else key.value.strip()
+            if name in found:
+                raise refuse(key, f"{name!r} appears twice.")
+            if name.isdigit() and value.value == "" and type(last) is int and node.flow_style:
+                raise refuse(key, f"a comma separates values here; write {last}.{name}.")
+            lines[(*place, name)] = key.start_mark.line + 1
+            found[name] = last = plain(value, (*place, name))
         shared = found.pop("<<") if isinstance(found.get("<<"), dict) else {}
         return shared | found
 
     return (None if root is None else plain(root, ())), lines
 
 
+def _composed(path: Path, text: str) -> yaml.Node | None:
+    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+    # Measured first, since deep nesting overflows the composer's stack and ends the process.
+    depth = count = 0
+    for event in yaml.parse(text, loader):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        count += isinstance(event, yaml.NodeEvent)
+        within(path, "levels in a YAML file", depth - 1)
+        within(path, "values in a YAML file", count / 2)  # each may have a key
+    return yaml.compose(text, loader)
+
+
 def _scalar(text: str) -> Any:
+    if len(text) > _LONGEST_NUMBER:
+        return text
+    if _DECIMAL_COMMA.fullmatch(text):
+        return float(text.replace(",", "."))
     if _NUMBER.fullmatch(text):
         return int(text) if text.lstrip("+-").isdigit() else float(text)
     return _WORDS.get(text.lower(), text)

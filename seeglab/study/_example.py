@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from seeglab._errors import InputError
-from seeglab.io._catalog import DEFAULT_NAME, Catalog
+from seeglab.io._catalog import Catalog
 from seeglab.io._files import write_text
+from seeglab.io._paths import DEFAULT_NAME
 from seeglab.study._copies import shipped
 from seeglab.study._graph import Say
 

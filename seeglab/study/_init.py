@@ -10,8 +10,9 @@ from pathlib import Path
 from seeglab._errors import InputError, listed
 from seeglab.io._bids import Found, survey
 from seeglab.io._bids_files import Entry
-from seeglab.io._catalog import DEFAULT_NAME, VERSION
+from seeglab.io._catalog import VERSION
 from seeglab.io._files import PathLike, existing
+from seeglab.io._paths import DEFAULT_NAME
 
 WIDTH = 100  # characters of a comment
 MOST_STEPS_UP = 2  # a data set further from the catalog will not move with it

@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 from seeglab._errors import InputError, listed
 from seeglab.io._files import PathLike, existing
+from seeglab.io._paths import CATALOG_VARIABLE
 from seeglab.study._copies import copy_notebooks, edited_apps, shipped
 
 HOST = "127.0.0.1"
@@ -83,7 +84,7 @@ def _own_apps(given: PathLike) -> Path:
 
 def _prepare(catalog: PathLike) -> Path:
     path = existing(catalog).absolute()
-    os.environ["SEEGLAB_CATALOG"] = str(path)
+    os.environ[CATALOG_VARIABLE] = str(path)
     # Otherwise a user's own "python3" kernel, which may lack seeglab, would come first.
     os.environ["JUPYTER_PREFER_ENV_PATH"] = "1"
     os.environ["JUPYTER_TOKEN"] = os.environ.get("JUPYTER_TOKEN") or secrets.token_hex(24)

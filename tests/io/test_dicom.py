@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from seeglab import InputError, SeeglabWarning, read_volume
 from seeglab._geometry import sample
 from seeglab.cli import main
+from seeglab.io._limits import LIMITS
 
 LPS = np.array([-1, -1, 1])
 AXIAL = np.eye(3)
@@ -204,3 +205,25 @@ def test_a_real_tilted_scan_matches_each_slices_own_header(shared):
         found = sample(volume, pixel_positions(header)[::4, ::4], outside=-1024)
         own = np.maximum(header.pixel_array[::4, ::4], -1024)
         assert np.corrcoef(found.ravel(), own.ravel())[0, 1] > 0.97
+
+
+@pytest.mark.parametrize("side", [20_000, 65_535])
+def test_a_size_that_only_headers_claim_is_refused(tmp_path, side):
+    made = slices()
+    for one in made:
+        one.Rows = one.Columns = side
+    with pytest.raises(InputError, match="more than 1,073,741,824 voxels"):
+        read_volume(saved(tmp_path / "ct", made))
+
+
+def test_deflated_dicom(tmp_path, monkeypatch):
+    made = slices()
+    for n, one in enumerate(made):
+        one.ensure_file_meta()
+        one.file_meta.TransferSyntaxUID = uid.DeflatedExplicitVRLittleEndian
+        one.save_as(tmp_path / f"{n}.dcm", enforce_file_format=True)
+    monkeypatch.setitem(LIMITS, "bytes in a deflated DICOM file", 100_000)
+    assert read_volume(tmp_path).shape[2] == len(made)
+    monkeypatch.setitem(LIMITS, "bytes in a deflated DICOM file", 500)
+    with pytest.raises(InputError, match="once unpacked"):
+        read_volume(tmp_path)

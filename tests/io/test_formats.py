@@ -9,7 +9,14 @@ import mne
 import numpy as np
 import pytest
 
-from seeglab import InputError, SeeglabWarning, cut_stimulations, read_recording
+from seeglab import (
+    InputError,
+    SeeglabWarning,
+    cut_stimulations,
+    read_electrodes,
+    read_recording,
+    write_edf,
+)
 from seeglab.io._catalog import Catalog
 from seeglab.study import _inputs
 
@@ -259,3 +266,60 @@ def test_the_real_trc_gives_away_no_name(shared):
 def test_a_real_file_with_no_contact_is_refused(shared):
     with pytest.raises(InputError, match=r"test_utf8_annotations\.edf.*squarewave"):
         read_recording(shared / "data/formats/test_utf8_annotations.edf")
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("DataFile=a.eeg", "DataFile=$b.eeg"),
+        ("DataFile=a.eeg", "DataFile=D:\\Vision\\A.EEG"),
+        ("[Channel Infos]", "[Coordinates]\nCh1=0,0,0\nCh2=0,0,0\nCh3=1,45,0\n[Channel Infos]"),
+        ("µV", "\u03bcV"),
+    ],
+)
+def test_brainvision_as_recorders_write_it(tmp_path, old, new):
+    path = brainvision(tmp_path / "a.vhdr", [f"Comment,{STIM},10,1,0"])
+    path.write_text(path.read_text("utf-8").replace(old, new), "utf-8")
+    markers = path.with_suffix(".vmrk")
+    markers.write_text(markers.read_text("utf-8").replace("UTF-8", "ANSI"), "cp1252")
+    recording = read_recording(path)
+    np.testing.assert_allclose(recording["voltage"], DIGITAL * STEP, rtol=1e-5)
+    assert recording["current"].item() == 500e-6
+
+
+def test_json_keys_are_inherited_from_the_data_set_s_root(tmp_path):
+    folder = tmp_path / "sub-1" / "ieeg"
+    folder.mkdir(parents=True)
+    (tmp_path / "dataset_description.json").write_text("{}")
+    (tmp_path / "task-a_ieeg.json").write_text('{"RecordingDuration": 99, "SamplingFrequency": 1}')
+    (folder / "sub-1_task-a_ieeg.json").write_text(json.dumps({"SamplingFrequency": RATE}))
+    (folder / "sub-1_task-b_ieeg.json").write_text('{"RecordingDuration": 77}')
+    with pytest.warns(SeeglabWarning, match="says 99 s"):
+        read_recording(edf(folder / "sub-1_task-a_ieeg.edf"))
+    (folder.parent / "sub-1_coordsystem.json").write_text('{"iEEGCoordinateUnits": "cm"}')
+    (folder / "sub-1_electrodes.tsv").write_text("name\tx\ty\tz\nA1\t1\t0\t0\nA2\t1.5\t0\t0\n")
+    assert read_electrodes(folder / "sub-1_electrodes.tsv").values[1, 0] == 15
+
+
+def test_an_empty_slice_is_named_as_such(tmp_path):
+    empty = read_recording(edf(tmp_path / "a.edf")).sel(time=slice(50, 60))
+    with pytest.raises(InputError, match="selection holds 0 samples"):
+        write_edf(tmp_path / "b.edf", empty)
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "change", "message"),
+    [
+        (edf, "a.edf", lambda raw: raw[:236] + b"99999999" + raw[244:], "cut short"),
+        (edf, "a.edf", lambda raw: raw[:252] + b"9999" + raw[256:], "damaged"),
+        (edf, "a.edf", lambda raw: raw[:244] + b"1e-30   " + raw[252:], "samples a second"),
+        (trc, "a.trc", lambda raw: raw[:142] + b"\xff\xff" + raw[144:], "10,000 channels"),
+        (brainvision, "a.vhdr", lambda raw: raw.replace(b"ls=3", b"ls=3000000000"), "channels"),
+        (brainvision, "a.vhdr", lambda raw: raw.replace(b"val=", b"val=99999999"), "days"),
+    ],
+)
+def test_a_size_that_only_the_header_claims_is_refused(tmp_path, write, name, change, message):
+    path = write(tmp_path / name)
+    path.write_bytes(change(path.read_bytes()))
+    with pytest.raises(InputError, match=message):
+        read_recording(path)

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from seeglab import InputError
+from seeglab import InputError, SeeglabWarning
 from seeglab.io._tables import read_table, write_table
 
 CLEAN = "name\tx\ty\nÄ'1\t-30.272\t0.5\nB2\t12.125\tn/a\n"
@@ -56,3 +56,9 @@ def test_written_cells_come_back_and_are_no_formulas(tmp_path_factory, text, val
     table = read_table(path)
     assert table.rows[0]["name"] == text
     assert table.number(table.rows[0], "x") == pytest.approx(value, rel=1e-8)
+
+
+def test_another_code_page_is_reported(tmp_path):
+    (tmp_path / "t.tsv").write_bytes("index\tname\n1\tГиппокамп\n".encode("cp1251"))
+    with pytest.warns(SeeglabWarning, match="save as UTF-8"):
+        read_table(tmp_path / "t.tsv")
