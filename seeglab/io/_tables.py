@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 SEPARATORS = "\t;,|"
 SNIFFED_LINES = 60
+LARGEST = 1e100  # no measurement comes near it, and its square is still a float
 
 _UNSTATED = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
@@ -94,7 +95,7 @@ class Table:
                 "thousands; write numbers with a decimal point and no thousands separator.",
             )
         value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
-        if not math.isfinite(value):
+        if not abs(value) < LARGEST:
             raise self.error(row, f"{column} is {row[column]!r}; expected a number.")
         return value
 
