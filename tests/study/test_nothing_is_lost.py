@@ -387,9 +387,7 @@ def test_stored_messages_hold_no_folder_but_the_terminal_s_do(tmp_path):
 
 def test_a_released_store_s_messages_lose_their_folders_too(tmp_path):
     study = unpack(1, tmp_path)
-    edit(
-        study / "results/sphere/store.zarr/zarr.json", "The data do", "/gone/J Dupont/a.edf: we do"
-    )
+    edit(study / "results/sphere/store.zarr/zarr.json", "The data do", "/gone/J Doe/a.edf: we do")
     assert opened(study)._store.entries["fit"].warnings[0].startswith("a.edf: we do not")
 
 
