@@ -15,6 +15,7 @@ from .inverse._dipole import fit_dipole as fit_dipole
 from .inverse._mne_forward import to_mne_forward as to_mne_forward
 from .inverse._model_error import localization_error as localization_error
 from .inverse._patch_search import fit_patch as fit_patch
+from .inverse._pooled import pool_conductivities as pool_conductivities
 from .inverse._ranking import rank_pairs as rank_pairs
 from .inverse._region import in_region as in_region
 from .inverse._scan_maps import map_sources as map_sources

@@ -1,3 +1,4 @@
+from ._cohort import cohort as cohort
 from ._conductivity import conductivity as conductivity
 from ._forward import forward as forward
 from ._localization import localization as localization

@@ -19,6 +19,7 @@ from seeglab.simulate._phantom import sphere_phantom
 from seeglab.simulate._recording import simulate_recording
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
+OF_ONE_PATIENT = [path for path in NOTEBOOKS if path.stem != "09_cohort"]
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 CATALOG = """\
@@ -116,7 +117,7 @@ def test_a_notebook_runs_from_a_fresh_kernel(path, small_catalog, tmp_path, monk
     assert not (small_catalog.parent / "corrections").exists()
 
 
-@each_notebook
+@pytest.mark.parametrize("path", OF_ONE_PATIENT, ids=lambda path: path.stem)
 @pytest.mark.parametrize("patient", SHOWN)
 def test_a_patient_gets_a_result_or_a_sentence(path, patient, uneven_catalog, monkeypatch, capsys):
     monkeypatch.setenv("SEEGLAB_CATALOG", str(uneven_catalog))
@@ -130,7 +131,7 @@ def test_a_patient_gets_a_result_or_a_sentence(path, patient, uneven_catalog, mo
     assert errors and all(error.endswith("></span>") for error in errors), errors
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS[1:], ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", OF_ONE_PATIENT[1:], ids=lambda path: path.stem)
 @pytest.mark.filterwarnings("ignore:Area and conductivity cannot be told apart")  # as in a sphere
 def test_the_calls_compute_anew_when_asked(path, uneven_catalog, monkeypatch, capsys):
     monkeypatch.setenv("SEEGLAB_CATALOG", str(uneven_catalog))

@@ -24,7 +24,7 @@ from seeglab.simulate._recording import simulate_recording
 
 pytestmark = pytest.mark.browser
 
-APPS = ["stimulations", "review", "conductivity"]
+APPS = ["stimulations", "review", "conductivity", "cohort"]
 MARKUP = "<img src=x onerror=alert(1)>"
 SHORT = "<img src=x>"  # an EDF label has 16 characters
 CATALOG = f"""\
