@@ -1,5 +1,6 @@
 """Progress of long work."""
 
+import multiprocessing
 import sys
 from collections.abc import Iterable
 from typing import TypeVar
@@ -16,4 +17,6 @@ def track(items: Iterable[T], what: str, total: int | None = None) -> Iterable[T
     # A kernel's streams are no terminals, yet they redraw a line; its stderr would show as an
     # error. Elsewhere, None lets tqdm ask the stream.
     stream, hidden = (sys.stdout, False) if "ipykernel" in sys.modules else (sys.stderr, None)
+    if multiprocessing.parent_process():  # workers' bars would overwrite each other's lines
+        hidden = True
     return tqdm(items, what, total, leave=False, file=stream, disable=hidden, delay=QUIET_FOR)

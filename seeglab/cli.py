@@ -6,17 +6,17 @@ import shlex
 import sys
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from seeglab import __version__
 from seeglab._errors import InputError, SeeglabWarning
+from seeglab.io._paths import DEFAULT_NAME
 
 if TYPE_CHECKING:
     from seeglab.io._catalog import Catalog
 
-CATALOG = "data_catalog.yaml"
 FAILED, INTERRUPTED = 1, 130
 
 
@@ -50,7 +50,14 @@ def _parser() -> argparse.ArgumentParser:
         if command is _init:
             sub.add_argument("folder", help="a BIDS data set, which is only read")
         if command is not _demo:
-            sub.add_argument("catalog", nargs="?", default=CATALOG, help="default: %(default)s")
+            sub.add_argument(
+                "catalog", nargs="?", default=DEFAULT_NAME, help="default: %(default)s"
+            )
+        if command is _run:
+            about = "patients at a time; default: as many as cores and memory allow"
+            sub.add_argument("--workers", type=_count, metavar="N", help=about)
+            about = "run on this Dask scheduler's workers, which must see the same files"
+            sub.add_argument("--scheduler", type=_address, metavar="ADDRESS", help=about)
         if command is _figures:
             sub.add_argument("--faces", action="store_true", help="do not cover the face in slices")
         if command in (_lab, _serve):
@@ -67,7 +74,7 @@ def _demo() -> int:
     catalog = write_example(Path.cwd(), _say)
     status = _run(os.path.relpath(catalog))
     seeglab = "seeglab" if Path(sys.argv[0]).stem != "seeglab" else _shortest(sys.argv[0])
-    which = "" if catalog.name == CATALOG else f" {catalog.name}"
+    which = "" if catalog.name == DEFAULT_NAME else f" {catalog.name}"
     _say(f"Notebooks: {seeglab} lab{which}\nApps: {seeglab} serve{which}")
     return status
 
@@ -95,28 +102,59 @@ def _check(catalog: str) -> int:
     return status
 
 
-def _run(catalog: str) -> int:
+def _run(catalog: str, workers: int | None = None, scheduler: str | None = None) -> int:
     """run every stage that the inputs allow and that has changed"""
-    from seeglab.study._run import run_patient
+    from seeglab.study._cohort_run import Outcome, run_cohort, summary
 
     opened, status = _opened(catalog), 0
-    for name, patient in opened.patients.items():
-        _say(f"{name} (simulated)" if patient.simulated else name)
-        try:
-            outcome = run_patient(opened, name, partial(_say, indent="  "))
-        except InputError as error:
-            _complain(f"error: {name}: {error}")
-            status = FAILED
-            continue
-        _say(f"Report: {_shortest(opened.results / name / 'report.html')}")
-        if outcome.failed:
-            _complain(f"error: {name}: these stages failed: {', '.join(outcome.failed)}")
-            status = FAILED
+    outcomes: dict[str, Outcome | None] = dict.fromkeys(opened.patients)
+    try:
+        with closing(run_cohort(opened, _Progress(opened), workers, scheduler)) as ended:
+            for name, outcome in ended:
+                outcomes[name] = outcome
+                if not outcome.error:
+                    _say(f"Report: {_shortest(opened.results / name / 'report.html')}")
+                if outcome.error or outcome.failed:
+                    problem = outcome.error or f"these stages failed: {', '.join(outcome.failed)}"
+                    _complain(f"error: {name}: {problem}")
+                    status = FAILED
+    finally:
+        if any(outcomes.values()):
+            _say("\n".join(["", *summary(outcomes)]))
     return status
+
+
+class _Progress:
+    """Prints a run's progress."""
+
+    def __init__(self, catalog: "Catalog") -> None:
+        self._patients = catalog.patients
+
+    def begin(self, name: str) -> None:
+        _say(f"{name} (simulated)" if self._patients[name].simulated else name)
+
+    def line(self, name: str, text: str, mixed: bool) -> None:
+        _say(f"{name}: {text}" if mixed else text, indent="  ")
+
+    def note(self, text: str) -> None:
+        _say(text)
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, not {text!r}")
+    return int(text)
+
+
+def _address(text: str) -> str:
+    if not text.strip().rpartition(":")[2].isdecimal() or not text.rpartition(":")[0].strip():
+        raise argparse.ArgumentTypeError(f"expected HOST:PORT or tcp://HOST:PORT, not {text!r}")
+    return text.strip()
 
 
 def _figures(catalog: str, faces: bool) -> int:
     """redraw every figure and report from the stored results"""
+    from seeglab.study._cohort_figures import COHORT, redraw_cohort
     from seeglab.study._figures_draw import redraw_patient
 
     opened, status = _opened(catalog), 0
@@ -135,6 +173,9 @@ def _figures(catalog: str, faces: bool) -> int:
         for figure, problem in outcome.problems.items():
             _complain(f"error: {name}: the figure {figure!r} was not redrawn: {problem}")
             status = FAILED
+    if (drawn := redraw_cohort(opened)) is not None:
+        folder = _shortest(opened.results / COHORT)
+        _say(f"The cohort: its tables and {len(drawn)} figures in {folder}")
     return status
 
 

@@ -1,9 +1,9 @@
 """Conjugate gradients for many sources at once, preconditioned by algebraic multigrid."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numba
 import numpy as np
 import pyamg
 from scipy import sparse
@@ -62,7 +62,8 @@ class Multigrid:
             return converged
 
         starts = range(0, len(fields), WIDTH)
-        with ThreadPoolExecutor(min(MOST_THREADS, os.cpu_count() or 1)) as pool:
+        cores = vars(numba.config)["NUMBA_NUM_THREADS"]  # a worker's share of the machine
+        with ThreadPoolExecutor(min(MOST_THREADS, cores)) as pool:
             converged = list(track(pool.map(solve_block, starts), "Solving fields", len(starts)))
         if not all(converged):
             warn("The head model's solver did not converge; check for extreme conductivities.")

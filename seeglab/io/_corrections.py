@@ -12,12 +12,12 @@ import yaml
 from seeglab import _names
 from seeglab._errors import InputError, suggestion, warn
 from seeglab._geometry import Transform, grid, header_frame
-from seeglab.io._catalog import Catalog, Keywords
+from seeglab.io._catalog import CORRECTIONS, Catalog, Keywords
 from seeglab.io._files import write_text
 from seeglab.io._yaml import read_yaml
 
 VERSION = 1
-FOLDER = "corrections"
+FOLDER = CORRECTIONS
 READ_ONLY = "SEEGLAB_READ_ONLY"  # `seeglab serve` sets this variable to 1 in its kernels
 
 #: Each kind's file is `<kind>.yaml`, with the keys `version` and `<kind>`. A row gives the type

@@ -1,14 +1,17 @@
 """A patient's inputs, read as the catalog describes them."""
 
+from __future__ import annotations
+
 from functools import partial
 from pathlib import Path
-
-import xarray as xr
+from typing import TYPE_CHECKING
 
 import seeglab
 from seeglab._errors import InputError
-from seeglab._placement import check_placement
 from seeglab.io._catalog import Image, Patient, Recording, Source
+
+if TYPE_CHECKING:  # a run with nothing to do lists its files, and must load no science
+    import xarray as xr
 
 
 def files(*sources: Source | None) -> list[Path]:
@@ -60,6 +63,8 @@ def electrode_image(patient: Patient) -> Image | None:
 
 def electrodes(patient: Patient) -> xr.DataArray:
     """The ready-made contacts, once they are seen to lie in the head."""
+    from seeglab._placement import check_placement
+
     source, image = patient.electrodes, electrode_image(patient)
     assert source is not None
     if image is None and source.frame != "mri":

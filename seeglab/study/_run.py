@@ -1,6 +1,6 @@
 """Bring a patient's results up to date with the catalog."""
 
-from dataclasses import dataclass, field
+from contextlib import suppress
 
 from seeglab._errors import InputError
 from seeglab.io._catalog import Catalog
@@ -8,6 +8,7 @@ from seeglab.io._corrections import Corrections
 from seeglab.io._store import Store, text_digest
 from seeglab.study import _inputs
 from seeglab.study._check import check_files, check_patient
+from seeglab.study._cohort_run import Outcome
 from seeglab.study._export import export
 from seeglab.study._graph import Impossible, Say, Stage, collected_warnings, run_stages
 from seeglab.study._image_stages import image_stages
@@ -15,14 +16,7 @@ from seeglab.study._model_stages import model_stages
 from seeglab.study._open import PatientResults
 from seeglab.study._settings import patient_settings
 from seeglab.study._signal_stages import signal_stages
-
-
-@dataclass
-class Outcome:
-    """What one run did for one patient."""
-
-    computed: list[str] = field(default_factory=list)
-    failed: list[str] = field(default_factory=list)
+from seeglab.study._unchanged import inputs_stamp, leave_receipt
 
 
 def stages(catalog: Catalog, name: str) -> list[Stage | Impossible]:
@@ -38,6 +32,7 @@ def stages(catalog: Catalog, name: str) -> list[Stage | Impossible]:
 def run_patient(catalog: Catalog, name: str, say: Say) -> Outcome:
     """Run what has changed. Unusable inputs raise an `InputError` before anything is written."""
     check_files(catalog, name)
+    inputs = inputs_stamp(catalog, name)
     store = Store(catalog.results / name)
     patient = catalog.patients[name]
     with collected_warnings():  # the stage that reads a file gives its warnings again
@@ -52,5 +47,10 @@ def run_patient(catalog: Catalog, name: str, say: Say) -> Outcome:
             PatientResults(catalog, name, store),
             text_digest([outcomes, planted, patient.simulated]),
         )
-    failed = [stage for stage, entry in store.entries.items() if entry.state == "failed"]
-    return Outcome(computed, failed)
+    outcome, written = Outcome.of(store.entries, computed), (store.entries, store.exported)
+    if store.exported and not outcome.failed:  # a failed stage or figure is tried again
+        # The receipt only saves time, so a run that cannot leave one has still ended well.
+        with suppress(InputError, OSError), store.locked():
+            if (store.entries, store.exported) == written:  # no other run came between
+                leave_receipt(store, inputs)
+    return outcome
