@@ -21,7 +21,7 @@ dependencies:
       - lazy-loader>=0.4
       - llvmlite>=0.44
       - matplotlib>=3.9
-      - mne>=1.9
+      - mne>=1.13
       - nibabel>=5.3
       - nilearn>=0.11
       - numba>=0.61
@@ -30,7 +30,7 @@ dependencies:
       - psutil>=5.9
       - pyamg>=5.2
       - pydantic>=2.9
-      - pydicom>=3.0
+      - pydicom>=3.0.1
       - pyvista>=0.45
       - pyyaml>=6.0
       - scikit-fem>=10.0

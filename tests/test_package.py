@@ -43,7 +43,8 @@ def test_starting_loads_no_library(statement):
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     libraries = {name.split(".")[0] for name in loaded} - sys.stdlib_module_names
     assert libraries == {"seeglab", "lazy_loader"}
-    assert {name for name in loaded if "seeglab." in name} <= {"seeglab.cli", "seeglab._errors"}
+    light = {"seeglab.cli", "seeglab._errors", "seeglab.io", "seeglab.io._paths"}
+    assert {name for name in loaded if "seeglab." in name} <= light
 
 
 def test_the_dependencies_are_exactly_what_is_imported():
