@@ -1,5 +1,6 @@
 """A DICOM series as one evenly spaced array, each slice where its own header puts it."""
 
+import tempfile
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
@@ -7,7 +8,11 @@ from pathlib import Path
 import numpy as np
 import pydicom
 from pydicom.pixels import get_decoder
-from pydicom.uid import UID, ImplicitVRLittleEndian
+from pydicom.uid import (
+    UID,
+    ImplicitVRLittleEndian,
+    MultiFrameGrayscaleWordSecondaryCaptureImageStorage,
+)
 
 from seeglab._errors import InputError, listed, warn
 from seeglab._progress import track
@@ -21,6 +26,11 @@ GAP_RATIO = 1.5  # of the spacing around it; one lost slice doubles a gap
 MAX_MISSING = 0.1  # of the stack's length; interpolating more would invent anatomy
 COMMON_GAP = 0.1  # share of the gaps; a rarer spacing is the seam between two slabs
 MAX_SLICES = 4096  # 0.1 mm slices of a whole head are fewer
+
+_PIXEL_FIELDS = (
+    "SamplesPerPixel", "NumberOfFrames", "Rows", "Columns", "BitsAllocated", "BitsStored",
+    "HighBit", "PixelRepresentation", "PixelData",
+)  # fmt: skip
 
 
 def read_dicom(path: Path, series: int | str | None) -> tuple[np.ndarray, np.ndarray]:
@@ -123,12 +133,10 @@ def _interpolated(data: np.ndarray, heights: np.ndarray, levels: np.ndarray) -> 
     return even
 
 
-def _values(
-    path: Path, one: Slice, decoded: Callable[[Path], tuple[np.ndarray, bool]]
-) -> np.ndarray:
+def _values(path: Path, one: Slice, decoded: Callable[[Path], np.ndarray]) -> np.ndarray:
     try:
         with quietly():
-            pixels, rescaled = decoded(one.file)
+            pixels = decoded(one.file)
         pixels = pixels.reshape(-1, *one.shape[::-1])[one.frame or 0].T.astype(np.float32)
     except InputError as error:
         raise InputError(f"{path}: slice {one.number} {error}") from None
@@ -137,7 +145,7 @@ def _values(
             f"{path}: slice {one.number} is truncated or damaged; copy or export it again."
         ) from None
     slope, intercept = one.rescale
-    values = pixels if rescaled else pixels * slope + intercept
+    values = pixels * slope + intercept
     if one.padding is not None:
         stored = np.rint((values - intercept) / slope)
         unimaged = (stored >= one.padding[0]) & (stored <= one.padding[1])
@@ -145,8 +153,8 @@ def _values(
     return np.maximum(values, AIR_HU) if one.modality == "CT" else values
 
 
-def _decoded(file: Path) -> tuple[np.ndarray, bool]:
-    """A file's pixels, and whether they are already rescaled."""
+def _decoded(file: Path) -> np.ndarray:
+    """A file's pixels as they are stored."""
     dataset = pydicom.dcmread(file, force=True)
     syntax = UID(dataset.file_meta.get("TransferSyntaxUID") or ImplicitVRLittleEndian)
     dataset.file_meta.TransferSyntaxUID = syntax
@@ -155,16 +163,33 @@ def _decoded(file: Path) -> tuple[np.ndarray, bool]:
     except NotImplementedError:
         raise _undecodable(syntax) from None
     try:
-        return dataset.pixel_array, False
+        return dataset.pixel_array
     except RuntimeError:
         if not syntax.is_compressed:
             raise
-    import SimpleITK as sitk  # its GDCM decodes lossless JPEG and JPEG-LS; pydicom alone does not
+    return _decoded_by_gdcm(dataset, syntax)
 
-    try:
-        return sitk.GetArrayFromImage(sitk.ReadImage(str(file), imageIO="GDCMImageIO")), True
-    except RuntimeError:
-        raise _undecodable(syntax) from None
+
+def _decoded_by_gdcm(dataset: pydicom.Dataset, syntax: UID) -> np.ndarray:
+    """SimpleITK's GDCM decodes lossless JPEG and JPEG-LS; pydicom alone does not.
+
+    It is shown the pixels alone, or it would invert MONOCHROME1 and rescale all frames alike.
+    """
+    import SimpleITK as sitk
+
+    bare = pydicom.Dataset()
+    bare.update({dataset[name].tag: dataset[name] for name in _PIXEL_FIELDS if name in dataset})
+    bare.PhotometricInterpretation = "MONOCHROME2"
+    bare.SOPClassUID = MultiFrameGrayscaleWordSecondaryCaptureImageStorage
+    bare.SOPInstanceUID = "1.2"
+    bare.ensure_file_meta()
+    bare.file_meta.TransferSyntaxUID = syntax
+    with tempfile.TemporaryDirectory() as folder:
+        bare.save_as(file := Path(folder, "pixels.dcm"), enforce_file_format=True)
+        try:
+            return sitk.GetArrayFromImage(sitk.ReadImage(str(file), imageIO="GDCMImageIO"))
+        except RuntimeError:
+            raise _undecodable(syntax) from None
 
 
 def _undecodable(syntax: UID) -> InputError:

@@ -52,8 +52,8 @@ def read_yaml(path: Path) -> tuple[Any, dict[Place, int]]:
         if isinstance(node, yaml.SequenceNode):
             return [plain(item, (*place, n)) for n, item in enumerate(node.value)]
         if isinstance(node, yaml.ScalarNode):
-            is_version = len(place) == 1 and str(place[0]).lower() == "version"
-            return node.value if node.style and not is_version else _scalar(node.value.strip())
+            value = _scalar(node.value.strip())
+            return node.value if node.style and not _is_quoted_number(value, place) else value
         found: dict[str, Any] = {}
         last = None
         for key, value in node.value:
@@ -83,6 +83,14 @@ def _composed(path: Path, text: str) -> yaml.Node | None:
         within(path, "levels in a YAML file", depth - 1)
         within(path, "values in a YAML file", count / 2)  # each may have a key
     return yaml.compose(text, loader)
+
+
+def _is_quoted_number(value: Any, place: Place) -> bool:
+    """Whether quotes are idle: round the version, or a setting. A list's items may be names."""
+    keys = [str(key).lower() for key in place]
+    is_setting = "settings" in keys[:1] + keys[2:3] and isinstance(place[-1], str)
+    named = not {"average_spikes", "dipoles", "bad"}.isdisjoint(keys)  # "1" may be a name
+    return type(value) in (int, float) and (keys == ["version"] or (is_setting and not named))
 
 
 def _scalar(text: str) -> Any:

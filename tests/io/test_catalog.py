@@ -70,6 +70,7 @@ CLEAN = (
     [
         CLEAN.replace("version: 1", 'Version: "1"').encode("utf-16"),
         CLEAN.replace(" ", "\u00a0").encode("cp1252"),
+        CLEAN.replace("2.5", '"2.5"').encode(),
         CLEAN.replace(":", "\u202f:").encode(),
         CLEAN.replace("2.5", "2,5").replace("ct}", "CT}").encode(),
         CLEAN.replace("Été/e.tsv", "éTÉ\\E.TSV").encode(),

@@ -115,6 +115,7 @@ def test_lossless_compression_changes_nothing(tmp_path, compressor):
         )
         packed = pydicom.dcmread(tmp_path / "packed.dcm")
         one["PixelData"], one.file_meta = packed["PixelData"], packed.file_meta
+        one.PhotometricInterpretation = "MONOCHROME1"  # a hint for display; it changes no value
         assert one.file_meta.TransferSyntaxUID.name.replace(" ", "").startswith(compressor)
     assert read_volume(saved(tmp_path / "packed", made)).equals(plain)
 
@@ -128,7 +129,8 @@ def test_an_undecodable_syntax_is_refused_by_name(tmp_path):
         read_volume(saved(tmp_path, made))
 
 
-def test_an_enhanced_multi_frame_file_is_read(tmp_path):
+@pytest.mark.parametrize("packed", [False, True])
+def test_an_enhanced_multi_frame_file_is_read(tmp_path, packed):
     def groups(one, **sequences):
         item = Dataset()
         for sequence, names in sequences.items():
@@ -155,6 +157,11 @@ def test_an_enhanced_multi_frame_file_is_read(tmp_path):
         )
         for one in made
     ]
+    if packed:
+        image = sitk.GetImageFromArray(whole.pixel_array)
+        sitk.WriteImage(image, tmp_path / "j.dcm", useCompression=True, compressor="JPEG")
+        jpeg = pydicom.dcmread(tmp_path / "j.dcm")
+        whole["PixelData"], whole.file_meta = jpeg["PixelData"], jpeg.file_meta
     whole.save_as(tmp_path / "ct.dcm", enforce_file_format=True)
     assert_right(read_volume(tmp_path / "ct.dcm"), made)
 
