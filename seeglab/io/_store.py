@@ -21,7 +21,7 @@ from seeglab.io._files import PARTIAL, pathless, remove, replacing, visible_file
 if TYPE_CHECKING:
     from seeglab.io._zarr import Result
 
-FORMAT = 1
+FORMAT = 2  # since 1: a separation's artefact and baseline are packed
 STORE_NAME = "store.zarr"
 EXPORTS = ".exports.json"  # the digest of each file that was written beside the store
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -207,16 +207,16 @@ class Store:
             )
         )
 
-    def read(self, name: str) -> "Result":
-        """A stage's result."""
-        from seeglab.io._zarr import read_result
+    def read(self, name: str, *, signals: bool = False) -> "Result":
+        """A stage's result; or, far sooner, a separation's `signals` alone."""
+        from seeglab.io._zarr import read_result, read_signals
 
         entry = self.entries[name]
         group = self.path / entry.group
         if not self.is_whole(entry):
             raise DamagedStore.at(group)
         try:
-            result = read_result(group)
+            result = read_signals(group) if signals else read_result(group)
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             raise DamagedStore.at(group) from error
         if not group.exists():  # Zarr lists a folder that is gone as an empty one

@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from zarr.codecs import ZstdCodec
 
 from seeglab._geometry import Transform
+from seeglab.io._epochs import ARRAYS, COMPRESSOR, LABELS, Batches, read_epochs, write_epochs
 from seeglab.io._unchanged import Unchanged
 
 Result = xr.Dataset | xr.DataArray | Transform
 
 _KIND, _NAME = "seeglab_kind", "seeglab_name"
 _VALUES = "values"
-# The checksum turns a damaged chunk into an error rather than into wrong numbers.
-_COMPRESSOR = ZstdCodec(level=1, checksum=True)
 
 
-def write_result(result: Result, path: Path) -> None:
+def write_result(result: Result | Batches, path: Path) -> None:
     """Write a result; whatever has a `time` dim gets one chunk per stimulation."""
+    mode: Any = "w-"
+    if isinstance(result, Batches):
+        result, mode = write_epochs(result, path), "a"
     data = _as_dataset(result).drop_encoding()
     data.attrs = _to_json(data.attrs)
     encoding = {}
@@ -29,13 +30,22 @@ def write_result(result: Result, path: Path) -> None:
         variable.attrs = _to_json(variable.attrs)
         split = "stimulation" if "time" in variable.dims else None
         chunks = tuple(1 if dim == split else max(n, 1) for dim, n in variable.sizes.items())
-        encoding[name] = {"compressors": [_COMPRESSOR], "chunks": chunks}
+        encoding[name] = {"compressors": [COMPRESSOR], "chunks": chunks}
     # Zarr 3 specifies text of varying length, and none of fixed length.
     texts = {name: v.astype(object) for name, v in data.variables.items() if v.dtype.kind == "U"}
     data = data.assign(texts).set_coords(list(data.coords))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
-        data.to_zarr(path, mode="w-", zarr_format=3, consolidated=False, encoding=encoding)
+        data.to_zarr(path, mode=mode, zarr_format=3, consolidated=False, encoding=encoding)
+
+
+def read_signals(path: Path) -> Result:
+    """At least a separation's signals and their coords, far sooner than `read_result`."""
+    attrs = json.loads((path / "zarr.json").read_text("utf-8"))["attributes"]
+    if LABELS not in attrs:  # format 1
+        return read_result(path)
+    del attrs[_KIND]
+    return read_epochs(path, attrs)
 
 
 def read_result(path: Path) -> Result:
@@ -43,6 +53,11 @@ def read_result(path: Path) -> Result:
     # Opened by its path, Zarr would give fill values for a chunk that has since been removed.
     files = Unchanged(path)
     data = xr.open_zarr(files, consolidated=False, zarr_format=3, chunks=None, decode_times=False)
+    epochs = {}
+    if LABELS in data.attrs:
+        epochs = read_epochs(path, data.attrs).chunk(stimulation=1).data_vars.variables
+        data = data.drop_vars(list(ARRAYS))
+        del data.attrs[LABELS]
     for name, variable in list(data.variables.items()):
         if "time" in variable.dims and variable.ndim > 1:
             data[name] = variable.chunk(variable.encoding["preferred_chunks"])
@@ -50,7 +65,7 @@ def read_result(path: Path) -> Result:
             data[name] = xr.Variable(variable.dims, np.array(variable.values.tolist(), dtype=str))
         else:
             variable.load()
-    data = data.drop_encoding()
+    data = data.assign(epochs).drop_encoding()
     for labelled in (data, *data.variables.values()):
         labelled.attrs = _from_json(labelled.attrs)
     kind, name = data.attrs.pop(_KIND), data.attrs.pop(_NAME, None)

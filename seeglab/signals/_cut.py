@@ -1,5 +1,6 @@
 """Epochs around each stimulation."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from seeglab._progress import track
 from seeglab.signals._single_pulses import Pulses, average, measure_pulses
 
 LONGEST_TRAIN = 10.0  # s (Hofmanis 2013); assumed where a stimulation states no duration
+BEFORE, AFTER = 2.0, 3.0  # s around a train; enough for the background, and the baseline's decay
 
 #: What signals keep of their single pulses: each variable's dims, and its value for a train.
 PULSE_FIELDS = {
@@ -23,7 +25,7 @@ PULSE_FIELDS = {
 
 
 def cut_stimulations(
-    recording: xr.Dataset, before: float = 2.0, after: float = 3.0, patient: str = "patient"
+    recording: xr.Dataset, before: float = BEFORE, after: float = AFTER, patient: str = "patient"
 ) -> xr.Dataset:
     """`voltage` `(patient, stimulation, contact, time)` in V, `before` and `after` s around trains.
 
@@ -34,6 +36,17 @@ def cut_stimulations(
     coord `pulses` counts them, and is 0 for a train. Averaging blurs or cancels the artefact, so
     each pulse is measured on the way, and further variables hand that on to `separate`.
     """
+    return next(cut_in_batches(recording, np.inf, before, after, patient))
+
+
+def cut_in_batches(
+    recording: xr.Dataset,
+    most: float,
+    before: float = BEFORE,
+    after: float = AFTER,
+    patient: str = "patient",
+) -> Iterator[xr.Dataset]:
+    """`cut_stimulations` in batches of at `most` so many samples, or else of one stimulation."""
     if not isinstance(recording, xr.Dataset) or "voltage" not in recording:
         raise InputError("Expected a recording with `voltage`, as `read_recording` gives.")
     if not (0 <= before < np.inf and 0 <= after < np.inf):
@@ -58,32 +71,37 @@ def cut_stimulations(
     durations = np.minimum(durations, recording.sizes["time"] / rate)
     lead, trails = round(before * rate), np.ceil((durations + after) * rate).astype(int)
     others = np.concatenate([*noted, samples(onsets[trains]), samples(onsets + durations)[trains]])
-    epochs = np.full((len(rows), labels.sizes["contact"], lead + trails.max()), np.nan, np.float32)
-    found: dict[int, Pulses] = {}
-    counts = np.array([len(pulses) for pulses in noted])
-    for index in track(range(len(rows)), "Cutting stimulations"):
-        epoch, starts = epochs[index, :, : lead + trails[index]], noted[index]
-        if trains[index]:
-            start = samples(onsets[index])
-            epoch[:] = read(start - lead, start + trails[index])
-            continue
-        one = labels.isel(stimulation=index)
-        if pulses := measure_pulses(read, starts, one, rate):
-            found[index], starts, counts[index] = pulses, pulses.starts, len(pulses.starts)
-        if lost := len(noted[index]) - len(starts):
-            warn(
-                f"{label(one)}: {lost} of {len(noted[index])} pulses do not show in the signal "
-                "near their noted times, and are left out of the average."
-            )
-        epoch[:] = average(read, starts, others, lead, trails[index], rate)
-    signals = labels.assign(voltage=(("stimulation", "contact", "time"), epochs, {"units": "V"}))
-    signals = signals.assign_coords(
-        time=(np.arange(epochs.shape[2]) - lead) / rate, pulses=("stimulation", counts)
-    )
-    if not trains.all():
-        signals = _with_pulses(signals, found)
+    shape = labels.sizes["contact"], lead + trails.max()
+    size = int(np.clip(most / np.prod(shape), 1, len(rows)))
     attrs = provenance("cut", "V", before=before, after=after) | {"rate": rate}
-    return signals.expand_dims(patient=[patient]).assign_attrs(attrs)
+    for first in range(0, len(rows), size):
+        own = range(first, min(first + size, len(rows)))
+        epochs = np.full((len(own), *shape), np.nan, np.float32)
+        found: dict[int, Pulses] = {}
+        counts = np.array([len(noted[index]) for index in own])
+        for at, index in enumerate(track(own, "Cutting stimulations")):
+            epoch, starts = epochs[at, :, : lead + trails[index]], noted[index]
+            if trains[index]:
+                start = samples(onsets[index])
+                epoch[:] = read(start - lead, start + trails[index])
+                continue
+            one = labels.isel(stimulation=index)
+            if pulses := measure_pulses(read, starts, one, rate):
+                found[at], starts, counts[at] = pulses, pulses.starts, len(pulses.starts)
+            if lost := len(noted[index]) - len(starts):
+                warn(
+                    f"{label(one)}: {lost} of {len(noted[index])} pulses do not show in the signal "
+                    "near their noted times, and are left out of the average."
+                )
+            epoch[:] = average(read, starts, others, lead, trails[index], rate)
+        signals = labels.isel(stimulation=slice(own.start, own.stop))
+        signals["voltage"] = ("stimulation", "contact", "time"), epochs, {"units": "V"}
+        signals = signals.assign_coords(
+            time=(np.arange(shape[1]) - lead) / rate, pulses=("stimulation", counts)
+        )
+        if not trains.all():
+            signals = _with_pulses(signals, found)
+        yield signals.expand_dims(patient=[patient]).assign_attrs(attrs)
 
 
 def _detected(recording: xr.Dataset) -> xr.Dataset:

@@ -61,7 +61,7 @@ class Impossible:
 
 def run_stages(stages: Sequence[Stage | Impossible], store: Store, say: Say) -> list[str]:
     """Bring a store up to date; returns the names of the stages that were computed."""
-    computed = []
+    computed: list[str] = []
     # By key, since a recording's number changes when another is put before it.
     earlier = {entry.key: entry for entry in store.entries.values() if entry.state != "failed"}
     paths = [store.folder, *(file for s in stages if isinstance(s, Stage) for file in s.files)]
@@ -120,6 +120,7 @@ def _compute(stage: Stage, entry: Entry, store: Store) -> bool:
         try:
             result = stage.compute(Results(store, list(entry.needs)))
             entry.summary = stage.describe(result)
+            store.write(result, entry)  # a separation is computed as it is written
         except Skipped as why:
             entry.state, entry.reason, entry.group = "skipped", str(why), ""
         except Exception as error:
@@ -132,8 +133,6 @@ def _compute(stage: Stage, entry: Entry, store: Store) -> bool:
             if not refused:
                 raise
             entry.state, entry.reason, entry.group = "failed", str(error), ""
-        else:
-            store.write(result, entry)
     if _blank_entry(stage, store).key != entry.key:
         entry.state, entry.group = "failed", ""
         entry.reason = "an input changed while it was being read; run again"

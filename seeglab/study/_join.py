@@ -1,7 +1,6 @@
-"""Results of several recordings as one patient's, and of several patients as a cohort's."""
+"""Results of several recordings as one patient's."""
 
-from collections.abc import Mapping, Sequence
-from fractions import Fraction
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,9 @@ BLANK: dict[str, Any] = {"b": False, "U": ""}  # by dtype; numbers get NaN
 
 def join_recordings(results: Sequence[xr.Dataset]) -> xr.Dataset:
     """Number the stimulations from 1 and join contacts by name; what one lacks is NaN."""
-    names: list[str] = []
-    renamed = []
-    for result in results:
-        own = result["contact"].values.tolist()
-        known = _names.match(own, names)
-        renamed.append(result.assign_coords(contact=[known.get(name, name) for name in own]))
-        names += [name for name in own if name not in known]
+    each = same_names(results)
+    names = list(dict.fromkeys(name for own in each for name in own))
+    renamed = [result.assign_coords(contact=own) for result, own in zip(results, each, strict=True)]
     renamed = _with_own_attrs(renamed)
     if len(results) > 1:
         # Whatever describes one recording's channels need not hold for the next recording.
@@ -34,19 +29,16 @@ def join_recordings(results: Sequence[xr.Dataset]) -> xr.Dataset:
     return joined.assign_coords(stimulation=np.arange(1, joined.sizes["stimulation"] + 1))
 
 
-def join_patients(recordings: Mapping[str, Sequence[xr.Dataset]]) -> xr.Dataset:
-    """Each patient's separated recordings as `(patient, stimulation, contact, time)`."""
-    rates = [sampling_rate(parts) for own in recordings.values() for parts in own]
-    one_rate = np.allclose(rates, rates[0], rtol=1e-9, atol=0)
-    patients = [
-        join_recordings([p[SIGNALS] if one_rate else _brain_at(p, min(rates)) for p in own])
-        for own in recordings.values()
-    ]
-    names = list(dict.fromkeys(name for p in patients for name in p["contact"].values.tolist()))
-    numbers = np.arange(1, max(p.sizes["stimulation"] for p in patients) + 1)
-    padded = [_padded(p, contact=names, stimulation=numbers) for p in _on_one_clock(patients)]
-    labelled = [p.expand_dims(patient=[name]) for name, p in zip(recordings, padded, strict=True)]
-    return _concat([_spread(p, "patient") for p in labelled], "patient")
+def same_names(results: Sequence[xr.Dataset]) -> list[list[str]]:
+    """Each result's contacts, spelt as in the first result that has them."""
+    names: list[str] = []
+    each = []
+    for result in results:
+        own = result["contact"].values.tolist()
+        known = _names.match(own, names)
+        each.append([known.get(name, name) for name in own])
+        names += [name for name in own if name not in known]
+    return each
 
 
 def _concat(results: Sequence[xr.Dataset], dim: str) -> xr.Dataset:
@@ -112,35 +104,3 @@ def _on_one_clock(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
             "take them one by one, from `.recordings`."
         )
     return [r.assign_coords(time=np.round(r["time"].values * rates[0]) / rates[0]) for r in results]
-
-
-def _brain_at(parts: xr.Dataset, rate: float) -> xr.Dataset:
-    """`brain` alone at a lower rate, filtered against aliasing."""
-    from scipy.signal import resample_poly
-
-    if sampling_rate(parts) == rate:
-        return parts[["brain"]]
-    ratio = Fraction(rate / sampling_rate(parts)).limit_denominator(10_000)
-    up, down = ratio.numerator, ratio.denominator
-    # Start on a sample that both clocks share, so that time zero stays at the onset.
-    first = round(float(parts["time"][0]) * sampling_rate(parts))
-    lead, start = first % down, (first - first % down) // down * up
-    count = -(-(parts.sizes["time"] + lead) * up // down)
-
-    def resampled(epochs: np.ndarray) -> np.ndarray:
-        epochs = np.pad(epochs, [(0, 0)] * (epochs.ndim - 1) + [(lead, 0)], constant_values=np.nan)
-        return resample_poly(epochs, up, down, axis=-1, padtype="edge").astype(epochs.dtype)
-
-    brain = xr.apply_ufunc(
-        resampled,
-        parts["brain"],
-        input_core_dims=[["time"]],
-        output_core_dims=[["time"]],
-        exclude_dims={"time"},
-        dask="parallelized",
-        output_dtypes=[parts["brain"].dtype],
-        dask_gufunc_kwargs={"output_sizes": {"time": count}},
-        keep_attrs=True,
-    )
-    time = (start + np.arange(count)) / rate
-    return xr.Dataset({"brain": brain.assign_coords(time=time)}, attrs=parts.attrs)

@@ -13,14 +13,15 @@ from seeglab import _names
 from seeglab._data import one_patient
 from seeglab._errors import InputError, suggestion
 from seeglab._geometry import Transform
-from seeglab.io._catalog import DEFAULT_NAME, Catalog, Keywords
+from seeglab.io._catalog import Catalog, Keywords
 from seeglab.io._corrections import Corrections
 from seeglab.io._files import PathLike
+from seeglab.io._paths import CATALOG_VARIABLE, DEFAULT_NAME
 from seeglab.io._store import Store
 from seeglab.study import _inputs
 from seeglab.study._contact_stages import labels_volume
 from seeglab.study._graph import collected_warnings
-from seeglab.study._join import join_patients, join_recordings
+from seeglab.study._join import join_recordings
 from seeglab.study._model_stages import with_basis
 from seeglab.study._settings import patient_settings
 from seeglab.study._signal_stages import SEPARATION, with_brain
@@ -28,7 +29,6 @@ from seeglab.study._signal_stages import SEPARATION, with_brain
 if TYPE_CHECKING:
     from seeglab.forward._base import HeadModel
 
-CATALOG_VARIABLE = "SEEGLAB_CATALOG"
 
 _STAGES = {
     "parts": "propagation",
@@ -68,12 +68,21 @@ class PatientResults:
     def _read(self, stage: str) -> Any:
         return self._store.read(stage) if self._store.current(stage) else None
 
+    @property
+    def _separations(self) -> list[str]:
+        stages = [name for name in self._store.entries if name.startswith(SEPARATION)]
+        return list(filter(self._store.current, stages))
+
+    def _signals(self) -> list[xr.Dataset]:
+        """The signals of `recordings`, without the time that the rest takes to open."""
+        found: list[Any] = [self._store.read(name, signals=True) for name in self._separations]
+        return list(map(with_brain, found))
+
     @cached_property
     def recordings(self) -> list[xr.Dataset]:
         """What `separate` gave for each recording that holds stimulations, at its own rate."""
-        stages = [name for name in self._store.entries if name.startswith(SEPARATION)]
         found, before = [], 0
-        for parts in map(with_brain, filter(None, map(self._read, stages))):
+        for parts in map(with_brain, map(self._read, self._separations)):
             count = parts.sizes["stimulation"]
             found.append(parts.assign_coords(stimulation=range(before + 1, before + count + 1)))
             before += count
@@ -251,13 +260,31 @@ class Study(Mapping[str, PatientResults]):
         return "\n".join([f"<study of {len(self)}>", *(f"  {p!r}" for p in self.values())])
 
     @cached_property
+    def summary(self) -> xr.Dataset:
+        """Every patient's fit, model errors and flags, on `patient`; blank where there is none.
+
+        By `tissue`: `conductivity`, `lower`, `upper` (S/m), `verdict`, and the `allowance` in its
+        interval (log σ). `scale` says what they are relative to: the tissue `reference`, fixed at
+        `reference_conductivity`. `rdm`, `rdm_left_out`, `rdm_literature` and `self_check` (by
+        `model`, mm) are medians over stimulations. `stimulations`, `outlier_stimulations` and
+        `outlier_contacts` are the fit's counts. `failed`, `skipped` and `warnings` are text, one
+        "stage: message" to a line. `problem` is a sentence if the store is missing, damaged,
+        unfinished or newer. `simulated` is as in the catalog.
+        """
+        from seeglab.study._summary import summarize
+
+        return summarize(self)
+
+    @cached_property
     def signals(self) -> xr.Dataset:
         """`(patient, stimulation, contact, time)`, lazily; NaN where a patient has nothing.
 
         Where the sampling rates differ it holds `brain` alone, at the lowest of them, since
         resampling destroys an aliased artefact.
         """
-        recordings = {name: self[name].recordings for name in self if self[name].recordings}
+        from seeglab.study._cohort_signals import join_patients
+
+        recordings = {name: own for name in self if (own := self[name]._signals())}
         if not recordings:
             raise InputError(f"{self._catalog.path}: no patient has separated signals yet.")
         return join_patients(recordings)

@@ -2,19 +2,27 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import chain
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 import seeglab
 from seeglab._data import one_patient
 from seeglab._errors import listed, warn
+from seeglab._progress import track
 from seeglab.io._catalog import Keywords, Patient, Recording
+from seeglab.signals._cut import cut_in_batches
 from seeglab.study import _inputs
 from seeglab.study._graph import Impossible, Results, Skipped, Stage, collected_warnings
 from seeglab.study._join import join_recordings
 from seeglab.study._switches import Switch, with_switches
 
+if TYPE_CHECKING:
+    from seeglab.io._epochs import Batches
+
 SEPARATION = "separation"
+BATCH = 2**21  # samples separated at once, 8 MB: memory then does not grow with a recording
 CUT = "cut_"  # starts the stored names of what `cut_stimulations` gave beside `voltage`
 
 
@@ -45,7 +53,7 @@ def signal_stages(
         yield Stage(
             name,
             partial(_separate, source, keywords, switched),
-            lambda parts: f"{parts.sizes['stimulation']} stimulations by {parts.attrs['method']}",
+            lambda parts: f"{parts.count} stimulations by {parts.method}",
             files=_inputs.files(source),
             parameters={
                 "recording": source.path.name,
@@ -91,7 +99,9 @@ def _channels(patient: Patient, strays: list[str], _: Results) -> xr.Dataset:
 
 def _separate(
     source: Recording, settings: dict[str, Keywords], switches: list[Switch], _: Results
-) -> xr.Dataset:
+) -> "Batches":
+    from seeglab.io._epochs import Batches
+
     recording = _inputs.recording(source)
     if not recording.sizes.get("stimulation") and source.events is None:
         recording = seeglab.detect_stimulations(recording)
@@ -102,11 +112,19 @@ def _separate(
             )
     if not recording.sizes.get("stimulation"):
         raise Skipped(f"{source.path.name} holds no stimulation")
-    signals = seeglab.cut_stimulations(recording, **settings["cut_stimulations"])
-    parts = seeglab.separate(signals, **settings["separate"])
+    cut = cut_in_batches(recording, BATCH, **settings["cut_stimulations"])
+    batches = with_switches((_separated(one, settings["separate"]) for one in cut), switches)
+    first, count = next(batches), recording.sizes["stimulation"]
+    total = -(-count // first.sizes["stimulation"])
+    every = track(chain([first], batches), "Separating stimulations", total)
+    return Batches(count, first.attrs["method"], every)
+
+
+def _separated(signals: xr.Dataset, keywords: Keywords) -> xr.Dataset:
+    parts = seeglab.separate(signals, **keywords)
     # What was measured pulse by pulse, without which an average cannot be separated again.
     parts = parts.assign({CUT + str(n): signals[n].variable for n in signals if n != "voltage"})
-    return with_switches(one_patient(parts), switches).drop_vars(["patient", "brain"])
+    return one_patient(parts).drop_vars("patient")
 
 
 def as_signals(stored: xr.Dataset) -> xr.Dataset:
@@ -116,7 +134,9 @@ def as_signals(stored: xr.Dataset) -> xr.Dataset:
 
 
 def with_brain(stored: xr.Dataset) -> xr.Dataset:
-    """A stored separation, with the part that follows from the others."""
+    """A stored separation, with the part that follows from the others, which format 1 lacks."""
+    if "brain" in stored:
+        return stored
     brain = stored["voltage"] - stored["artefact"] - stored["baseline"]
     return stored.assign(brain=brain.assign_attrs(units="V"))
 

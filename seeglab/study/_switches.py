@@ -1,6 +1,6 @@
 """Components that a person switched in one stimulation, saved so that a run does the same."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,29 +37,40 @@ def saved_for(one: xr.Dataset, switches: Sequence[Switch]) -> dict[str, bool]:
     return dict(next(own, {}))
 
 
-def with_switches(parts: xr.Dataset, switches: Sequence[Switch]) -> xr.Dataset:
-    """One recording's `parts` with its saved switches made; `switched` marks where."""
-    if not switches:
-        return parts
-    parts, made = parts.copy(deep=True), np.zeros(parts.sizes["stimulation"], bool)
-    each = [parts.isel(stimulation=index) for index in range(len(made))]
-    for switch in switches:
-        at = next((index for index, one in enumerate(each) if is_about(switch, one)), None)
-        where = f"The components saved for {switch['recording']} at {switch['onset']:g} s"
-        if at is None:
-            warn(f"{where} are not switched: no stimulation starts there.")
-            continue
-        one = each[at].dropna("time", how="all", subset=["voltage"])
-        with collected_warnings():  # the separation has given them
-            found = components(one) if switch["separate"] == _how(one) else None
-        if found is None or not set(switch["removed"]) <= set(found["component"].values):
-            warn(f"{where} are not switched: it is now separated in another way.")
-            continue
-        new = switched(one, found, switch["removed"]).reindex(time=parts["time"])
-        for name in ("brain", "artefact"):
-            parts[name][{"stimulation": at}] = new[name].transpose("contact", "time").values
-        made[at] = True
-    return parts.assign(switched=("stimulation", made))
+def with_switches(
+    batches: Iterable[xr.Dataset], switches: Sequence[Switch]
+) -> Iterator[xr.Dataset]:
+    """One recording's parts with its saved switches made; `switched` marks where."""
+    waiting = list(switches)
+    for parts in batches:
+        parts = parts.copy(deep=bool(waiting))
+        made = np.zeros(parts.sizes["stimulation"], bool)
+        for at in range(len(made) if waiting else 0):
+            one = parts.isel(stimulation=at)
+            for switch in [switch for switch in waiting if is_about(switch, one)]:
+                waiting.remove(switch)
+                made[at] |= _make(switch, one)
+        yield parts.assign(switched=("stimulation", made)) if switches else parts
+    for switch in waiting:
+        _refuse(switch, "no stimulation starts there")
+
+
+def _make(switch: Switch, epoch: xr.Dataset) -> bool:
+    one = epoch.dropna("time", how="all", subset=["voltage"])
+    with collected_warnings():  # the separation has given them
+        found = components(one) if switch["separate"] == _how(one) else None
+    if found is None or not set(switch["removed"]) <= set(found["component"].values):
+        _refuse(switch, "it is now separated in another way")
+        return False
+    new = switched(one, found, switch["removed"]).reindex(time=epoch["time"])
+    for name in ("brain", "artefact"):
+        epoch[name].values[...] = new[name].transpose("contact", "time").values
+    return True
+
+
+def _refuse(switch: Switch, why: str) -> None:
+    where = f"{switch['recording']} at {switch['onset']:g} s"
+    warn(f"The components saved for {where} are not switched: {why}.")
 
 
 def _how(one: xr.Dataset) -> dict[str, Any]:

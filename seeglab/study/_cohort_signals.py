@@ -1,0 +1,168 @@
+"""Every patient's separated recordings as one lazy array.
+
+Padding each recording to all the cohort's contacts and joining them would build a graph, and fill
+memory, for what is nearly all NaN. Here a chunk looks up its stimulation only when it is computed.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from seeglab import _names
+from seeglab.signals._cut import sampling_rate
+from seeglab.study._join import BLANK, OWN_ATTRS, SIGNALS, same_names
+
+DIMS = ("patient", "stimulation", "contact", "time")
+CHUNK = 2**20  # samples; 4 MB, of one stimulation and as many contacts as fit
+NONE = -1  # in place of a recording, where a patient has no such stimulation
+
+
+@dataclass(frozen=True)
+class _Placed:
+    """A recording, and where it lies in the cohort."""
+
+    parts: xr.Dataset
+    patient: int
+    stimulations: slice
+    columns: np.ndarray  # of its contacts
+    ratio: Fraction  # the cohort's rate over its own
+    lead: int  # samples back to one that both clocks share, so that time zero stays at the onset
+    samples: range  # at the cohort's rate, from the onset
+
+    def epoch(self, name: str, stimulation: int, rows: np.ndarray) -> np.ndarray:
+        at = {"stimulation": stimulation - self.stimulations.start, "contact": rows}
+        one = self.parts.variables[name].isel(at).compute(scheduler="synchronous")
+        values = one.transpose(*DIMS[2:]).values
+        if self.ratio == 1:
+            return values
+        from scipy.signal import resample_poly
+
+        values = np.pad(values, [(0, 0), (self.lead, 0)], constant_values=np.nan)
+        return resample_poly(values, *self.ratio.as_integer_ratio(), axis=-1, padtype="edge")
+
+
+@dataclass(frozen=True)
+class _Signal:
+    """One signal of the whole cohort, which Dask reads a chunk at a time."""
+
+    name: str
+    placed: list[_Placed]
+    which: np.ndarray  # (patient, stimulation): an index into `placed`
+    first: int  # sample
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    ndim = len(DIMS)
+
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        picked = [np.arange(size)[own] for size, own in zip(self.shape, key, strict=False)]
+        picked += [np.arange(size) for size in self.shape[len(key) :]]
+        patients, stimulations, columns, _ = np.atleast_1d(*picked)
+        shape = [own.size for own in picked if own.ndim]
+        values = None
+        for at, number in np.ndenumerate(self.which[np.ix_(patients, stimulations)]):
+            own = self.placed[number]
+            into, rows = np.nonzero(columns[:, None] == own.columns)
+            if number == NONE or not rows.size:
+                continue
+            if values is None:
+                values = np.full([own.size for own in picked], np.nan, self.dtype)
+            epoch = np.full((len(rows), self.shape[3]), np.nan, self.dtype)
+            span = slice(own.samples.start - self.first, own.samples.stop - self.first)
+            epoch[:, span] = own.epoch(self.name, int(stimulations[at[1]]), rows)
+            values[at][into] = epoch[:, np.atleast_1d(picked[3])]
+        return np.full(shape, np.nan, self.dtype) if values is None else values.reshape(shape)
+
+
+def join_patients(recordings: Mapping[str, Sequence[xr.Dataset]]) -> xr.Dataset:
+    """Each patient's separated recordings as `(patient, stimulation, contact, time)`."""
+    rate = min(sampling_rate(parts) for own in recordings.values() for parts in own)
+    columns: dict[str, int] = {}
+    placed = []
+    for patient, own in enumerate(recordings.values()):
+        before = 0
+        for parts, names in zip(own, same_names(own), strict=True):
+            at = np.array([columns.setdefault(name, len(columns)) for name in names])
+            span = slice(before, before := before + parts.sizes["stimulation"])
+            placed.append(_Placed(parts, patient, span, at, *_clock(parts, rate)))
+    which = np.full((len(recordings), max(own.stimulations.stop for own in placed)), NONE)
+    for number, one in enumerate(placed):
+        which[one.patient, one.stimulations] = number
+    first = min(own.samples.start for own in placed)
+    time = np.arange(first, max(own.samples.stop for own in placed)) / rate
+    shape, chunks = (*which.shape, len(columns), len(time)), (1, 1, max(CHUNK // len(time), 1), -1)
+    signals = {}
+    for name in SIGNALS if all(own.ratio == 1 for own in placed) else ["brain"]:
+        like = placed[0].parts.variables[name]
+        signal = _Signal(name, placed, which, first, shape, like.dtype)
+        meta = np.empty((0,) * len(DIMS), like.dtype)
+        lazy = da.from_array(signal, chunks, name=False, fancy=False, meta=meta)
+        signals[name] = DIMS, lazy, like.attrs
+    coords = _coords(placed, which, len(columns)) | {
+        "patient": list(recordings),
+        "stimulation": np.arange(1, which.shape[1] + 1),
+        "contact": list(columns),
+        "time": time,
+    }
+    if "shaft" in placed[0].parts.coords:
+        coords["shaft"] = "contact", [_names.split(name)[0] for name in columns]
+    attrs = {
+        key: value
+        for own in placed
+        for key, value in own.parts.attrs.items()
+        if all(other.parts.attrs.get(key, value) == value for other in placed)
+    }
+    return xr.Dataset(signals, coords, attrs)
+
+
+def _clock(parts: xr.Dataset, rate: float) -> tuple[Fraction, int, range]:
+    own = sampling_rate(parts)
+    ratio = Fraction(rate / own).limit_denominator(10_000)
+    up, down = ratio.as_integer_ratio()
+    start, lead = divmod(round(float(parts.variables["time"].values[0]) * own), down)
+    count = -(-(parts.sizes["time"] + lead) * up // down)
+    return ratio, lead, range(start * up, start * up + count)
+
+
+def _coords(placed: list[_Placed], which: np.ndarray, contacts: int) -> dict[str, Any]:
+    """What describes stimulations and contacts, blank where a patient has none."""
+    found: dict[str, dict[int, xr.Variable]] = {}
+    for number, own in enumerate(placed):
+        for name, coord in own.parts.coords.variables.items():
+            if name not in (*DIMS, "shaft") and coord.dims in ((), DIMS[1:2], DIMS[2:3]):
+                found.setdefault(str(name), {})[number] = coord
+    for attr, name in OWN_ATTRS.items():
+        values = [own.parts.attrs.get(attr) for own in placed]
+        if None not in values and len(set(values)) > 1:
+            found[name] = {number: xr.Variable((), value) for number, value in enumerate(values)}
+    coords: dict[str, Any] = {}
+    for name, each in found.items():
+        like, dtype = next(iter(each.values())), np.result_type(*(v.dtype for v in each.values()))
+        blank = BLANK.get(dtype.kind, np.nan)
+        dtype = dtype if dtype.kind in BLANK else np.dtype(float)
+        if like.dims != ("contact",):
+            table = np.full(which.shape, blank, dtype)
+            for number, coord in each.items():
+                table[which == number] = coord.values
+            coords[name] = DIMS[:2], table, like.attrs
+            continue
+        table = np.full((len(placed) + 1, contacts), blank, dtype)  # the last row is for `NONE`
+        for number, coord in each.items():
+            table[number, placed[number].columns] = coord.values
+        if len(placed) == len(which):
+            coords[name] = DIMS[::2], table[:-1], like.attrs
+            continue
+        # Whatever describes one recording's channels need not hold for the next recording.
+        spread = da.from_array(which, (1, -1)).map_blocks(
+            partial(np.take, table, axis=0),
+            new_axis=2,
+            chunks=(1, which.shape[1], contacts),
+            meta=np.empty((0, 0, 0), dtype),
+        )
+        coords[name] = DIMS[:3], spread, like.attrs
+    return coords
