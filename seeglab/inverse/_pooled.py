@@ -8,11 +8,10 @@ import xarray as xr
 
 from seeglab import _data
 from seeglab._errors import InputError, listed, warn
-from seeglab.inverse._random_effects import FEWEST, outlying, random_effects, reaches
-from seeglab.inverse._uncertainty import CONFIDENCE, half_width
+from seeglab.inverse._random_effects import FEWEST, outlying, pooled_log
+from seeglab.inverse._uncertainty import CONFIDENCE
 
 POOLED = ("determined", "weakly determined")  # the verdicts whose intervals set a limit
-FINEST = 1e-3  # in log σ; no fit's own error is taken to be smaller
 VALUES = ("conductivity", "lower", "upper")
 ESTIMATES = (*VALUES, "prediction_lower", "prediction_upper")
 BY_TISSUE = (*VALUES, "verdict", "allowance")
@@ -110,12 +109,7 @@ def _estimates(pooled: xr.Dataset, allowance: np.ndarray) -> dict[str, Any]:
     for tissue in np.flatnonzero(used.sum(axis=0) >= FEWEST):
         own = used[:, tissue], tissue
         value, lower, upper = (np.log(pooled[f"patient_{name}"].values[own]) for name in VALUES)
-        # Whatever part of the allowance differs between patients comes back as spread.
-        whole = ((upper - lower) / (2 * half_width(np.array(1.0)))) ** 2
-        variance = np.maximum(whole - allowance[own] ** 2, FINEST**2)
-        effects = random_effects(value, variance)
-        shared = half_width((effects.weight @ allowance[own]) ** 2)
-        of_mean, of_new = np.hypot(reaches(effects), shared)
+        effects, variance, of_mean, of_new = pooled_log(value, (upper - lower) / 2, allowance[own])
         ends[:, tissue] = np.exp(effects.mean + np.array([0, -of_mean, of_mean, -of_new, of_new]))
         spread[tissue], weight[own] = effects.spread, effects.weight
         outlier[own] = outlying(value, variance)

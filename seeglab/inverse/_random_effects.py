@@ -8,6 +8,8 @@ from scipy import optimize, stats
 from seeglab.inverse._uncertainty import CONFIDENCE, LEVEL
 
 FEWEST = 3  # values; the prediction interval has two degrees of freedom fewer
+FINEST = 1e-3  # in log σ; no fit's own error is taken to be smaller
+NORMAL = stats.norm.ppf(LEVEL)
 SEARCH = 64  # spreads tried before refining, since the likelihood can have two peaks
 
 
@@ -42,10 +44,20 @@ def random_effects(values: np.ndarray, variance: np.ndarray) -> Effects:
     return Effects(mean, np.sqrt(max(scatter, 1) / weight.sum()), spread, weight / weight.sum())
 
 
-def reaches(effects: Effects) -> tuple[float, float]:
-    """Half the mean's interval, and half that for a new true value (Higgins et al. 2009)."""
-    of_mean, of_new = stats.t.ppf(LEVEL, len(effects.weight) - np.array([1, 2]))
-    return of_mean * effects.error, of_new * np.hypot(effects.error, effects.spread)
+def pooled_log(
+    values: np.ndarray, reach: np.ndarray, allowance: np.ndarray
+) -> tuple[Effects, np.ndarray, float, float]:
+    """Pool values whose intervals `reach` so far each way, with an `allowance` that all may share.
+
+    Also returns each one's own variance, half the mean's interval, and half that for a new true
+    value (Higgins et al. 2009). Any part of the allowance that is not shared shows as spread.
+    """
+    variance = np.maximum((reach / NORMAL) ** 2 - allowance**2, FINEST**2)
+    effects = random_effects(values, variance)
+    errors = np.array([effects.error, np.hypot(effects.error, effects.spread)])
+    halves = stats.t.ppf(LEVEL, len(values) - np.array([1, 2])) * errors
+    of_mean, of_new = np.hypot(halves, NORMAL * effects.weight @ allowance)
+    return effects, variance, of_mean, of_new
 
 
 def outlying(values: np.ndarray, variance: np.ndarray) -> np.ndarray:

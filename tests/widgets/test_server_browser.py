@@ -24,7 +24,7 @@ from seeglab.simulate._recording import simulate_recording
 
 pytestmark = pytest.mark.browser
 
-APPS = ["stimulations", "review", "conductivity", "cohort"]
+APPS = ["stimulations", "review", "conductivity"]  # those about one patient
 MARKUP = "<img src=x onerror=alert(1)>"
 SHORT = "<img src=x>"  # an EDF label has 16 characters
 CATALOG = f"""\
@@ -108,7 +108,7 @@ def test_the_token_is_asked_for_once(page, server):
         page.get_by_text(
             "not this server's token" if token == "wrong" else "Stored results"
         ).wait_for()
-    assert page.locator("a.app").count() >= len(APPS)
+    assert page.locator("a.app").count() >= len([*APPS, "cohort"])
     assert "No results yet" in page.get_by_role("row", name="new").inner_text()
     page.get_by_role("link", name="Stimulation browser").click()
     until(lambda: pictures(page), "a picture")
