@@ -206,7 +206,8 @@ class Catalog:
             )
         for patient in self.patients.values():
             for file in (file for source in patient.sources() for file in source.files()):
-                if not written.isdisjoint([real := _real(file), *real.parents]):
+                real = _real(file)
+                if not written.isdisjoint([real, *real.parents]):
                     raise InputError(
                         f"{self.path}: the input {file} lies in a patient's results folder, which "
                         "a run rewrites. Move the file, or set `results` to another folder."

@@ -55,14 +55,14 @@ def read_yaml(path: Path) -> tuple[Any, dict[Place, int]]:
             value = _scalar(node.value.strip())
             return node.value if node.style and not _is_quoted_number(value, place) else value
         found: dict[str, Any] = {}
-        last = None
+        last, in_braces = None, isinstance(node, yaml.MappingNode) and node.flow_style
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise refuse(key, "a key must be a word.")
             name = key.value if key.style else key.value.strip()
             if name in found:
                 raise refuse(key, f"{name!r} appears twice.")
-            if name.isdigit() and value.value == "" and type(last) is int and node.flow_style:
+            if name.isdigit() and value.value == "" and type(last) is int and in_braces:
                 raise refuse(key, f"a comma separates values here; write {last}.{name}.")
             lines[(*place, name)] = key.start_mark.line + 1
             found[name] = last = plain(value, (*place, name))
