@@ -49,6 +49,8 @@ def fingerprint(patient):
     """For each variable and coord of each result: its dims, and its text or two sums."""
     found = {name: getattr(patient, name) for name in RESULTS}
     found |= {f"recording {n}": parts for n, parts in enumerate(patient.recordings, 1)}
+    if getattr(patient, "self_check", None) is not None:
+        found["self_check"] = patient.self_check
     found["ct_to_mri"] = xr.DataArray(patient.ct_to_mri.matrix)
     found["model"] = patient.model.potentials(patient.measured, PLANTED)
     for stage in ("channels", "localization", "naming", "model", "pairs", "basis", "name check"):

@@ -267,6 +267,16 @@ def test_an_excluded_stimulation_stays_the_same_one_when_recordings_move(to_corr
         seeglab.fit_conductivity(patient.model, patient.measured, exclude=SIXTH | {"onset": 4})
 
 
+def test_the_page_saves_a_stimulation_by_its_recording_and_onset(to_correct):
+    page = seeglab.widgets.conductivity(seeglab.open_study(to_correct))
+    page.switches.buttons["2 A6–A7"].value = True
+    page.refit.click()
+    page.save.click()
+    saved = opened(to_correct).corrections.settings["fit_conductivity"]["exclude"]
+    assert saved == [{"recording": "trains.edf", "onset": 3.0}, SIXTH]
+    assert page._excluded(int) == [2, 6]
+
+
 def test_a_moved_study_opens_and_recomputes_nothing(study, tmp_path):
     before, values = outputs(study), fingerprint(opened(study))
     (tmp_path / "élse where").mkdir()
