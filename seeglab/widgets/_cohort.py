@@ -19,6 +19,7 @@ from seeglab.widgets._page import Missing, Page, Panel, Text, asset, box
 from seeglab.widgets._pickers import patient_picker
 
 MARGINS, ROW, WIDE_ROW = 125, 11, 16  # px; a plot's legend and axis; a row of many, and of few
+FEW = 25  # rows; more fill a tall screen as they are
 CATALOG = "Catalog"
 
 
@@ -37,7 +38,7 @@ class RowsPanel(Panel):
 
     def __init__(self, name: str, title: str, draw: Callable[..., Any], page: "CohortPage") -> None:
         rows = page.summary.sizes["patient"]
-        height = MARGINS + max(ROW * (rows + 2), WIDE_ROW * min(rows + 3, 25))
+        height = MARGINS + max(ROW * (rows + 2), WIDE_ROW * min(rows + 3, FEW))
         self._draw, self.plot = draw, LivePlot(height, page.clicked)
         super().__init__(name, title, [self.plot])
 
@@ -66,6 +67,7 @@ class CohortPage(Page):
         self.patients.value = study.patients[0]
         self._keys = self._orders()
         self.order = picker("Order by", list(self._keys))
+        ordering = [self.order] if len(study) > 1 and len(self._keys) > 1 else []
 
         self.estimates, self.findings, self.flags = Table(), Table(), Flags()
         self.flags.whole = lambda: _cohort_tables.patient_frame(summary, self.pooled)
@@ -79,7 +81,7 @@ class CohortPage(Page):
             self.plots.append(RowsPanel("misfit", "Model's misfit", _cohort.misfits, self))
         if summary["self_check"].notnull().any():
             self.plots.append(RowsPanel("errors", "Self-check", _cohort.self_checks, self))
-        self.pool = Panel("pooled", "Pooled conductivities", [self.estimates])
+        self.pool = Panel("pooled", "Pooled conductivities", [self.estimates], ordering)
         self.quality = Panel("flags", "Quality flags", [self.flags])
         self.details = Panel("findings", "Patient", [self.findings])
         self.details.subjects.append(lambda: [self.patients.value])
@@ -87,13 +89,15 @@ class CohortPage(Page):
 
         simulated, count = int(summary["simulated"].sum()), summary.sizes["patient"]
         badge = f"{simulated} of {count} simulated" if simulated < count else "Simulated data"
-        controls = [Text("badge", badge if simulated else ""), self.order, self.patients]
+        controls = [Text("badge", badge if simulated else ""), self.patients]
         style = widgets.HTML(f"<style>{asset('_cohort.css')}</style>", layout={"display": "none"})
         panels = [self.pool, *self.plots, self.quality, self.details]
         super().__init__("Cohort", controls, panels, [style, self.warning])
         grid = next(part for part in self.children if "seeglab-grid" in part._dom_classes)
         grid.children = [self.pool, box("by-patient", self.plots), self.quality, self.details]
-        self.add_class("seeglab-cohort").add_class("seeglab-tall")
+        self.add_class("seeglab-cohort")
+        if count <= FEW:
+            self.add_class("seeglab-tall")
 
         self.follow(self._arrange, self.order)
         self.follow(self._mark, self.patients)
