@@ -131,7 +131,7 @@ def _check_workers(client: Client, path: Path) -> None:
             raise InputError(f"The worker {worker} cannot run this Python's code: {seen!r}.")
         if problem := wrong_version(seen[0], __version__):
             raise InputError(f"The worker {worker} {problem}")
-        if seen[1] != path.read_bytes():
+        if seen[1] is None or seen[1] != path.read_bytes():
             raise InputError(
                 f"The worker {worker} {'sees another' if seen[1] else 'cannot see'} {path}. The "
                 "study must lie on a file system that every worker has under the same path."
