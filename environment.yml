@@ -48,5 +48,5 @@ dependencies:
       - vtk>=9.4
       - wslink>=2.2
       - xarray>=2025.9
-      - zarr>=3.0
+      - zarr>=3.1
       - --editable .
