@@ -27,7 +27,7 @@ def forest(summary: xr.Dataset, pooled: xr.Dataset, tissue: str, chosen: str | N
     own[:, summary["verdict"].sel(tissue=tissue).values == "fixed"] = np.nan
     mean, *ends = (float(one[name]) for name in ESTIMATES)
     usual = _literature(pooled, tissue)
-    shown = np.array([*own.ravel(), *ends[:2], usual])
+    shown = np.array([*own.ravel(), *ends, usual])
     shown = np.log10(shown[(shown > 0) & np.isfinite(shown)])
     low, high = (shown.min() - 0.05, shown.max() + 0.05) if shown.size else (-1.0, 0.0)
     rows, foot = -np.arange(len(names)), -len(names) - np.array([0.5, 1.5])

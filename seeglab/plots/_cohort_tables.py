@@ -84,7 +84,7 @@ def patient_table(summary: xr.Dataset, pooled: xr.Dataset, name: str) -> Rows:
         span = f" ({_span(lower, upper)})" if 0 < lower < upper < np.inf else ""
         fate = f"; not pooled: {why}" if why not in ("", verdict) else ""
         if weight := float(own["weight"].sel(tissue=tissue)):
-            fate = f"; {100 * weight:.1f} % of the pooled value"
+            fate = f"; {100 * weight:.1f} % of the weight"
         rows.append([tissue, f"{value:.3g} S/m{span}, {verdict}{fate}" if verdict else ""])
     if np.isfinite(one["rdm"]):
         fitted, usual = (100 * float(one[key]) for key in ("rdm", "rdm_literature"))

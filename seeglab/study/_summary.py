@@ -38,7 +38,7 @@ VARIABLES: dict[str, tuple[str, Any, str]] = {
 def summarize(study: "Study") -> xr.Dataset:
     """What `Study.summary` describes, in the catalog's order."""
     patients = study._catalog.patients
-    rows = [
+    rows: list[dict[str, Any]] = [
         _row(study, name) | {"simulated": patients[name].simulated}
         for name in track(list(patients), "Reading patients")
     ]
