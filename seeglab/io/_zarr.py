@@ -53,7 +53,7 @@ def read_result(path: Path) -> Result:
     # Opened by its path, Zarr would give fill values for a chunk that has since been removed.
     files = Unchanged(path)
     data = xr.open_zarr(files, consolidated=False, zarr_format=3, chunks=None, decode_times=False)
-    epochs = {}
+    epochs: Any = {}
     if LABELS in data.attrs:
         epochs = read_epochs(path, data.attrs).chunk(stimulation=1).data_vars.variables
         data = data.drop_vars(list(ARRAYS))

@@ -8,12 +8,16 @@ import seeglab
 from seeglab._data import make_stimulations
 from seeglab.io._catalog import Catalog
 from seeglab.io._edf import write_edf
+from seeglab.io._epochs import Batches
 from seeglab.io._low_rank import packed, unpacked
 from seeglab.io._store import Store
+from seeglab.io._zarr import read_result, write_result
+from seeglab.signals._cut import cut_in_batches
 from seeglab.simulate._recording import simulate_recording
 from seeglab.study import _signal_stages
 from seeglab.study._graph import run_stages
 from seeglab.study._run import stages
+from seeglab.study._switches import as_saved, with_switches
 
 IMPLANTS = {"p": ["AB"], "q": ["CB", "BD"]}
 
@@ -66,3 +70,16 @@ def test_a_cohort_holds_what_separate_gives(tmp_path, monkeypatch):
     held = study.signals["brain"].sel(contact="D3").notnull().any("time")
     assert held.values.tolist() == [[False] * 3, [False, True, False]]
     assert (study.signals["upper_limit"].sel(contact="D3").notnull() == held).values.all()
+
+
+def test_a_switch_is_made_in_the_batch_that_holds_it(tmp_path):
+    write(tmp_path / "a.edf", "AB", [2, 2])
+    cut = cut_in_batches(seeglab.read_recording(tmp_path / "a.edf"), 1)
+    batches = [seeglab.separate(one).squeeze("patient", drop=True) for one in cut]
+    switch = as_saved(batches[1].isel(stimulation=0), {"pulses": False})
+    with pytest.warns(seeglab.SeeglabWarning, match="no stimulation starts there"):
+        made = list(with_switches(batches, [switch, switch | {"onset": 5.0}]))
+    write_result(Batches(2, "harmonic", made), tmp_path / "group")
+    stored = read_result(tmp_path / "group").sel(contact="A1")
+    assert stored["switched"].values.tolist() == [False, True]
+    assert stored["artefact"].fillna(0).any("time").values.tolist() == [True, False]
