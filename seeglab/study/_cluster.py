@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 
+import dask
 from distributed import Client, Future, KilledWorker, get_worker
 
 from seeglab import __version__
@@ -117,7 +118,8 @@ def _task(catalog: Catalog, name: str, version: str, topic: str, key: str) -> Ou
 
     if problem := wrong_version(__version__, version):  # it joined after the workers were checked
         return Outcome(error=f"the worker {worker.address} {problem}")
-    with _TURN, collected_warnings() as messages:
+    # On a worker, Dask would send lazy signals to the cluster, whose threads all wait for them.
+    with _TURN, dask.config.set(scheduler="synchronous"), collected_warnings() as messages:
         worker.log_event(topic, ("begin", name, ""))
         outcome = attempt(catalog, name, say)
     for message in messages:

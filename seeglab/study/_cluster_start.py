@@ -84,6 +84,7 @@ def local_client(workers: int) -> Iterator[Client]:
         )
         stack.enter_context(cluster)
         # Dask serves HTTP even with no dashboard.
+        assert cluster.loop is not None
         cluster.loop.add_callback(cluster.scheduler.http_server.stop)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         client.register_plugin(_Local())

@@ -31,7 +31,7 @@ def write_study(folder, names="ab"):
     row = {"onset": 3.0, "duration": 2.0, "frequency": 55.0, "current": 2e-4}
     rows = make_stimulations([row | {"anode": "A1", "cathode": "A2"}])
     contacts = {"contact": [f"A{n}" for n in range(1, 9)]}
-    volts = xr.DataArray([1e-3 / n for n in range(1, 9)], contacts).expand_dims(stimulation=1)
+    volts = xr.DataArray([2e-2 / n for n in range(1, 9)], contacts).expand_dims(stimulation=1)
     lines = ["patients:"]
     for scale, name in enumerate(names, 1):
         (folder / name).mkdir(parents=True)
