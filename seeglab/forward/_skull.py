@@ -23,7 +23,7 @@ def resistors(lattice: Lattice, edges: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """
     names, lengths = lattice.body.names, np.linalg.norm(edges, axis=0)
     sigma = np.array([_tissues.LITERATURE.get(name, np.nan) for name in names])
-    present, skull = lattice.shares.any(axis=1), np.array(names) == "skull"
+    present, skull = np.asarray(lattice.shares.any(axis=1)), np.array(names) == "skull"
     cut = present[:, skull].any(axis=1) & present[:, ~skull].any(axis=1)
     square = np.allclose(edges.T @ edges / np.outer(lengths, lengths), np.eye(3), atol=SQUARE)
     cells = np.flatnonzero(cut & square & ~present[:, np.isnan(sigma)].any(axis=1))

@@ -20,7 +20,11 @@ BEYOND = 1.1  # times the offset of a place that fits, since the scan has gaps
 INDEPENDENT = 5  # of a window's samples, at most; EEG is smooth over a spike
 PROBINGS = 3
 DIRECTIONS = np.array(
-    [step / np.linalg.norm(step) for step in itertools.product((-1, 0, 1), repeat=3) if any(step)]
+    [
+        np.divide(step, np.linalg.norm(step))
+        for step in itertools.product((-1, 0, 1), repeat=3)
+        if any(step)
+    ]
 )
 
 

@@ -136,6 +136,8 @@ class PatientResults:
     @cached_property
     def _shafts(self) -> list[str]:
         """Every shaft that was placed, then those only recorded: the order of their colours."""
+        placed: list[str]
+        recorded: list[str]
         placed, recorded = (
             [] if found is None else found["contact"].values.tolist()
             for found in (self._read("contacts"), self._read("channels"))

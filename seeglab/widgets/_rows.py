@@ -42,7 +42,7 @@ class Rows(Listing):
         return self._frame
 
     def _clicked(self) -> None:
-        if not self._marking and self.index in range(len(self._names)):
+        if not self._marking and self.index is not None and self.index in range(len(self._names)):
             self._picked(self._names[self.index])
 
 
