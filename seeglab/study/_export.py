@@ -12,13 +12,14 @@ from seeglab.io._electrode_export import write_electrodes
 from seeglab.io._files import remove
 from seeglab.io._tables import write_table
 from seeglab.io._volumes import write_volume
+from seeglab.study._graph import Say
 from seeglab.study._open import PatientResults
 
 REPORT, FIGURES = "report.html", "figures"
 COORDINATES = "coordsystem.json"  # written along with electrodes.tsv
 
 
-def export(patient: PatientResults, state: str) -> None:
+def export(patient: PatientResults, state: str, say: Say) -> None:
     """Write the files anew if `state`, the digest of all results, has changed or one is missing."""
     store = patient._store
     wanted = {name: row for name, row in _FILES.items() if not patient.why_missing(row[0])}
@@ -29,6 +30,7 @@ def export(patient: PatientResults, state: str) -> None:
         return
     if spoilt:
         warn(f"{patient.name}: missing or changed, and so written anew: {listed(spoilt)}.")
+    say("writing the tables, the figures and the report")
     from seeglab.study._figures_draw import refresh
 
     remove(store.folder / COORDINATES)

@@ -46,6 +46,7 @@ def run_patient(catalog: Catalog, name: str, say: Say) -> Outcome:
         export(
             PatientResults(catalog, name, store),
             text_digest([outcomes, planted, patient.simulated]),
+            say,
         )
     outcome, written = Outcome.of(store.entries, computed), (store.entries, store.exported)
     if store.exported and not outcome.failed:  # a failed stage or figure is tried again
