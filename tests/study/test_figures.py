@@ -17,6 +17,7 @@ import pytest
 
 import seeglab
 from seeglab.cli import main
+from seeglab.io._store import Store
 from seeglab.study._figures import FIGURES, Figure
 
 ENDINGS = ("png", "svg", "pdf", "tsv", "json")
@@ -198,10 +199,9 @@ def test_faces_show_only_on_request_and_a_changed_image_is_refused(study, monkey
 
 def test_the_report_takes_a_warning_as_text(study, monkeypatch):
     only(monkeypatch)
-    index = figures(study).parent / "store.zarr" / "zarr.json"
-    root = json.loads(index.read_text())
-    root["attributes"]["stages"]["fit"]["warnings"] = ["<img src=x onerror=alert(1)>"]
-    index.write_text(json.dumps(root))
+    store = Store(figures(study).parent)
+    store.entries["fit"].warnings = ["<img src=x onerror=alert(1)>"]
+    store.save_index()
     assert main(["figures", str(study)]) == 0
     page = (figures(study).parent / "report.html").read_text()
     assert "&lt;img src=x" in page and "<img src=x" not in page and "1 warning" in page
