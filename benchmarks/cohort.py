@@ -119,7 +119,7 @@ def measure(folder: Path, patients: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--folder", type=Path, help="keep the cohort here; it takes about 5 GB")
+    parser.add_argument("--folder", type=Path, help="keep the cohort here; it takes about 6 GB")
     parser.add_argument("--patients", type=int, default=42)
     parser.add_argument("--stimulations", type=int, default=3000)
     parser.add_argument("--few", type=int, default=4, help="patients to compare with")

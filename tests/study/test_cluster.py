@@ -61,7 +61,9 @@ def start():
 
 def start_run(start, *arguments):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return start("-c", COMMAND + "sys.exit(status)", "run", *arguments, **pipes)
+    # As at a terminal; a suite that runs in the background hands down an ignored Ctrl+C.
+    listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    return start("-c", listen + COMMAND + "sys.exit(status)", "run", *arguments, **pipes)
 
 
 def wait_for(condition, seconds=90):
