@@ -192,7 +192,8 @@ def test_markup_stays_text_and_a_missing_stage_gets_a_sentence(page, server, nam
             if (box := canvas.bounding_box()) and box["height"] > 100 and box["y"] < 700:
                 page.mouse.move(box["x"], y := box["y"] + box["height"] / 2)
                 page.mouse.move(box["x"] + box["width"], y, steps=12)
-        shown[patient] = " ".join(page.locator(".seeglab-page").all_text_contents())
+        text = " ".join(page.locator(".seeglab-page").all_text_contents())
+        shown[patient] = text.replace("\xa0", " ")  # as a list's options write their spaces
         assert page.locator("img[src=x]").count() == 0 and obeyed == []
         assert page.locator(".seeglab-error:visible").all_inner_texts() == []
     # No recording keeps a channel of such a name, so a fit has none to list.
