@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from seeglab._errors import warn
-from seeglab.signals._components import components, switched
 from seeglab.study._graph import collected_warnings
 
 Switch = dict[str, Any]  # an entry of `components.yaml`
@@ -56,6 +55,8 @@ def with_switches(
 
 
 def _make(switch: Switch, epoch: xr.Dataset) -> bool:
+    from seeglab.signals._components import components, switched  # a second that opening spares
+
     one = epoch.dropna("time", how="all", subset=["voltage"])
     with collected_warnings():  # the separation has given them
         found = components(one) if switch["separate"] == _how(one) else None
