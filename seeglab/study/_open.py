@@ -1,7 +1,7 @@
 """Stored results, read lazily."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -136,15 +136,16 @@ class PatientResults:
     @cached_property
     def _shafts(self) -> list[str]:
         """Every shaft that was placed, then those only recorded: the order of their colours."""
-        placed: list[str]
-        recorded: list[str]
-        placed, recorded = (
-            [] if found is None else found["contact"].values.tolist()
-            for found in (self._read("contacts"), self._read("channels"))
-        )
-        others = set(recorded) - set(_names.match(recorded, placed))
-        lists = (sorted({_names.split(name)[0] for name in names}) for names in (placed, others))
-        return [shaft for shafts in lists for shaft in shafts]
+
+        def names(stage: str) -> list[str]:
+            found = self._read(stage)
+            return [] if found is None else found["contact"].values.tolist()
+
+        def shafts(contacts: Iterable[str]) -> list[str]:
+            return sorted({_names.split(name)[0] for name in contacts})
+
+        placed, recorded = names("contacts"), names("channels")
+        return shafts(placed) + shafts(set(recorded) - set(_names.match(recorded, placed)))
 
     @cached_property
     def _unedited(self) -> xr.DataArray | None:
