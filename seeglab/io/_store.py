@@ -52,6 +52,12 @@ class Entry:
     summary: str = ""
     warnings: list[str] = field(default_factory=list)
 
+    def lines(self, stage: str, note: str) -> list[str]:
+        """What a run prints of the stage: its outcome, ending in `note`, and each warning."""
+        outcome = self.summary if self.state == "done" else f"{self.state}: {self.reason}"
+        warned = [f"{stage}: warning: {message}" for message in self.warnings]
+        return [f"{stage}: {outcome}{note}", *warned]
+
     def hide_folders(self, known: Iterable[Path] = ()) -> None:
         """Keep only files' names in the messages, which reach reports and served pages."""
         known = list(known)

@@ -88,9 +88,7 @@ def attempt(catalog: Catalog, name: str, say: Callable[[str], None]) -> Outcome:
 
 def _as_before(entries: Mapping[str, Entry]) -> Iterator[str]:
     for name, entry in entries.items():
-        outcome = entry.summary if entry.state == "done" else f"{entry.state}: {entry.reason}"
-        yield f"{name}: {outcome}{' (unchanged)' * bool(entry.key)}"
-        yield from (f"{name}: warning: {message}" for message in entry.warnings)
+        yield from entry.lines(name, " (unchanged)" if entry.key else "")
 
 
 def summary(outcomes: Mapping[str, Outcome | None]) -> list[str]:

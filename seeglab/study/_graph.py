@@ -85,10 +85,8 @@ def run_stages(stages: Sequence[Stage | Impossible], store: Store, say: Say) -> 
         kept = replace(entry)
         kept.hide_folders(paths)
         store.record(stage.name, kept)
-        outcome = entry.summary if entry.state == "done" else f"{entry.state}: {entry.reason}"
-        say(f"{stage.name}: {outcome}{note}")
-        for message in entry.warnings:
-            say(f"{stage.name}: warning: {message}")
+        for line in entry.lines(stage.name, note):
+            say(line)
     store.entries = {stage.name: store.entries[stage.name] for stage in stages}
     return computed
 

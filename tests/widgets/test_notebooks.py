@@ -111,9 +111,7 @@ def test_a_notebook_runs_from_a_fresh_kernel(path, small_catalog, tmp_path, monk
     states = [model["state"] for model in saved["state"].values()]
     errors = [s["value"] for s in states if "seeglab-error" in s.get("_dom_classes", ())]
     assert errors and all(error.endswith("></span>") for error in errors), errors
-    assert any(
-        model["model_name"] in ("BokehModel", "AnyModel") for model in saved["state"].values()
-    )
+    assert any(model["model_name"] == "AnyModel" for model in saved["state"].values())
     assert not (small_catalog.parent / "corrections").exists()
 
 
